@@ -11,6 +11,7 @@ from psotrain.functions import formulas, tables
 from psotrain.functions.function import Function, Moved
 
 MOST_DIMENSIONS = 1000
+_CACHED_VALUES = 2**15
 
 # The formula, the half-width of the box, the bias, and the stem of the shift's file.
 SHIFTED = {
@@ -37,25 +38,27 @@ def build(number: int, dim: int, folder: Path | None) -> Function:
     return Function(name, dim, box, box, optimum.clone(), bias, Moved(formula), (optimum,))
 
 
-def _double_dip(x: Tensor, centres: Tensor, widths: Tensor, depths: Tensor) -> Tensor:
+def _double_dip(x: Tensor, centres: Tensor, reaches: Tensor, polynomials: Tensor) -> Tensor:
     """MacNish's FastFractal DoubleDip, as the organisers' jar computes it.
 
     Their Java sources take |y| below, and so differ at negative coordinates. MATLAB users ran the
     jar. Each coordinate is a sum of dips on a circle of length 1.
     """
-    y = x.roll(1, dims=-1).fmod(1)
-    t = x + 4 * (y * (1 - y)).square()
-    total = torch.zeros_like(x)
-    for centre, width, depth in zip(centres, widths, depths, strict=True):
-        u = t - centre
-        u = u.sub_(u.round()).div_(width)
-        s = u.mul_(u).clamp_(max=0.25)  # A dip ends at |u| = 1/2, where its polynomial is zero.
-        total.addcmul_((3088 - 6144 * s).mul_(s).sub_(392).mul_(s).add_(1), depth)
-    return total.sum(dim=-1)
+    totals = []
+    for part in x.reshape(-1, x.shape[-1]).split(max(_CACHED_VALUES // x.shape[-1], 1)):
+        y = part.roll(1, dims=-1).fmod(1)
+        t = part + 4 * (y * (1 - y)).square()
+        total = polynomials[:, 0].sum(dim=0).expand_as(t).clone()
+        for centre, reach, (_, c1, c2, c3) in zip(centres, reaches, polynomials, strict=True):
+            u = t - centre
+            s = u.sub_(u.round()).square_().clamp_(max=reach)  # The polynomial is zero at `reach`.
+            total.addcmul_(c1.addcmul(c2.addcmul(c3, s), s), s)
+        totals.append(total.sum(dim=-1))
+    return torch.cat(totals).view(x.shape[:-1])
 
 
 def _dips(dim: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the dips' centres, widths and depths, `[dips, dim]`. An absent one has depth 0."""
+    """Return the dips' centres, squared half-widths, and coefficients in the squared distance."""
     states = [1]
     for _ in range(16385):
         states.append((1664525 * states[-1] + 1013904223) % 2**32)
@@ -67,4 +70,5 @@ def _dips(dim: int) -> tuple[Tensor, Tensor, Tensor]:
         centre = (q - uniform[(m + 2 * j + 2) % 16384]) / n
         dips.append([centre, width, width * (j < np.floor(3 * uniform[(m + 1) % 256]))])
     centres, widths, depths = torch.from_numpy(np.array(dips)).unbind(dim=1)
-    return centres, widths, depths
+    terms = [depths * c / widths ** (2 * k) for k, c in enumerate((1, -392, 3088, -6144))]
+    return centres, (widths / 2).square(), torch.stack(terms, dim=1)
