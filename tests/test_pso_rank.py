@@ -83,3 +83,10 @@ def test_pso_rank_is_free_of_scale():
     small = minimize(lambda x: sphere(x - 1), (-4, 4), **settings)
     large = minimize(lambda x: 8 * sphere(x / 1024 - 1) - 50, (-4096, 4096), **settings)
     assert (large.best_x / 1024).allclose(small.best_x)
+
+
+def test_the_outward_start_draws_velocities_from_the_starting_box():
+    run = Stepper(PSORank(initialiser="outward"), sphere, (50, 100), 10, 30, 1000)
+    run.step()
+    x, v = run.state("x", "v")
+    assert 50 <= v.min() < 52 and 98 < v.max() <= 100 and abs(x - v).mean() > 10

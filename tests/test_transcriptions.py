@@ -65,8 +65,9 @@ def generations(run, plain):
         np.testing.assert_allclose(run.state("x", "v", "p"), [plain.x, plain.v, plain.p], atol=1e-8)
 
 
-def test_pso_ils():
-    run, s, _ = start(PSOILS(boundary="clamp", refresh_gap=2))
+@pytest.mark.parametrize("shared", [False, True])
+def test_pso_ils(shared):
+    run, s, _ = start(PSOILS(boundary="clamp", refresh_gap=2, shared_coefficient=shared))
     flag, exemplar, exemplar_f, repelled = [math.inf] * N, np.zeros((N, D)), np.zeros(N), 0
     for (member, weight, coin, r), w, _ in generations(run, s):
         upper, lower = s.by_rank(s.pf)[:2], s.by_rank(s.pf)[2:]
@@ -83,7 +84,7 @@ def test_pso_ils():
             repelled += exemplar_f[i] >= s.f[i]
             s.fly(i, w * s.v[i] + pull if exemplar_f[i] < s.f[i] else w * s.v[i] - pull)
         flag = [0 if s.f[i] <= s.gf else flag[i] + 1 for i in range(N)]
-    assert repelled > 0
+    assert repelled > 0 and r.shape[-1] == (1 if shared else D)
 
 
 @pytest.mark.parametrize("follow", ["position", "velocity"])

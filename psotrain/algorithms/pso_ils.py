@@ -26,6 +26,8 @@ class PSOILS(Algorithm):
         c: The exemplar's pull.
         refresh_gap: m. An exemplar is rebuilt after more moves in a row than this have failed to
             give the swarm's best.
+        shared_coefficient: Whether all of a particle's dimensions share one r in equation 4, which
+            can be read either way.
     """
 
     name = "pso-ils"
@@ -37,6 +39,7 @@ class PSOILS(Algorithm):
     inertia: Ramp = (0.9, 0.4)
     c: float = 2.0
     refresh_gap: int = 8
+    shared_coefficient: bool = False
 
     def rescore(self, swarm: Swarm) -> Step:
         yield from super().rescore(swarm)
@@ -49,7 +52,9 @@ class PSOILS(Algorithm):
         exemplar, f = renew(swarm, "exemplars", due, fresh), renew(swarm, "scores", due, f)
         sign = 2 * (f < swarm.f)[..., None].to(f.dtype) - 1
         w = linear(self.inertia, swarm.progress)
-        yield from swarm.fly(swarm.accelerate(w, (self.c * sign, exemplar)))  # (4)
+        width = 1 if self.shared_coefficient else swarm.dim
+        pull = swarm.random.coefficients(1, swarm.runs, swarm.size, width)[0] * (self.c * sign)
+        yield from swarm.fly((swarm.v * w).addcmul_(pull, exemplar - swarm.x))  # (4)
         count_stalls(swarm, swarm.f <= swarm.gf)  # Figure 2, line 12
 
 

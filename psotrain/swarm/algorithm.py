@@ -33,7 +33,8 @@ class Algorithm(ABC):
         boundary: What a particle does at the bounds: "reflect", "clamp" or "skip".
         max_speed: The velocity limit, as a share of each dimension's range. In training, step
             control sets the limit instead.
-        initialiser: How the first positions are drawn: "uniform", or "chaotic" as in MPSO-CIS.
+        initialiser: How the swarm starts: "uniform"; "chaotic", as in MPSO-CIS; or "outward", with
+            velocities drawn from the same box as the positions, as in PSO-rank's benchmarks.
     """
 
     name: ClassVar[str]
@@ -83,7 +84,7 @@ class Algorithm(ABC):
 
     def start(self, swarm: Swarm) -> Step:
         """Make the first generation."""
-        swarm.settle(*(yield from INITIALISERS[self.initialiser](swarm)))
+        yield from INITIALISERS[self.initialiser](swarm)
 
     def rescore(self, swarm: Swarm) -> Step:
         """Replace the losses that the rule remembers, after the objective has changed."""

@@ -1,4 +1,4 @@
-"""How a swarm finds its first positions. Each returns them with their losses."""
+"""How a swarm finds its first positions and velocities."""
 
 import math
 from collections.abc import Callable
@@ -7,23 +7,30 @@ import torch
 from torch import Tensor
 
 from psotrain.swarm.particles import take
-from psotrain.swarm.state import Asking, Swarm
+from psotrain.swarm.state import Step, Swarm
 
 _CHAOTIC_STEPS = 50  # Z, which the paper does not give.
 
 
-def uniform(swarm: Swarm) -> Asking[tuple[Tensor, Tensor]]:
-    return swarm.probe(_place(swarm, swarm.random.uniform(*swarm.shape)))
+def uniform(swarm: Swarm) -> Step:
+    swarm.settle(*(yield from swarm.probe(_place(swarm, swarm.random.uniform(*swarm.shape)))))
 
 
-def chaotic(swarm: Swarm) -> Asking[tuple[Tensor, Tensor]]:
+def outward(swarm: Swarm) -> Step:
+    """Velocities come from the starting box too: Akbari and Ziarati (2011), section 5.1."""
+    yield from uniform(swarm)
+    low, high = swarm.space.start
+    swarm.v = low + swarm.random.uniform(*swarm.shape) * (high - low)
+
+
+def chaotic(swarm: Swarm) -> Step:
     """The better half of chaotic points and their opposites: Ang et al. (2021), algorithm 1."""
     unit = swarm.random.uniform(*swarm.shape)
     for _ in range(_CHAOTIC_STEPS):
         unit = unit.mul_(math.pi).sin_().abs_()  # (5); rounding can take it just below zero.
     x, f = yield from swarm.probe(_place(swarm, torch.cat([unit, 1 - unit], dim=1)))  # (6), (7)
     best = f.argsort(dim=1, stable=True)[:, : swarm.size]
-    return take(x, best), take(f, best)
+    swarm.settle(take(x, best), take(f, best))
 
 
 def _place(swarm: Swarm, unit: Tensor) -> Tensor:
@@ -35,7 +42,8 @@ def _place(swarm: Swarm, unit: Tensor) -> Tensor:
     return x
 
 
-INITIALISERS: dict[str, Callable[[Swarm], Asking[tuple[Tensor, Tensor]]]] = {
+INITIALISERS: dict[str, Callable[[Swarm], Step]] = {
     "uniform": uniform,
+    "outward": outward,
     "chaotic": chaotic,
 }
