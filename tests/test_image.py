@@ -2,10 +2,9 @@ import math
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from PIL import Image
+from PIL import Image, ImageCms
 
 from psotrain.image.autoencoder import errors, pca_mse
 from psotrain.image.blocks import from_blocks, to_blocks, to_pixels
@@ -82,16 +81,62 @@ def test_every_form_of_a_picture_reads_the_same(tmp_path, gray, name, make, drop
     assert picture.dropped == dropped
 
 
-def test_exif_orientation_is_applied(tmp_path, gray):
-    exif = Image.Exif()
-    exif[274] = 6  # To be turned clockwise.
-    Image.fromarray(np.rot90(gray)).save(tmp_path / "a.png", exif=exif)
-    assert (read_image(tmp_path / "a.png").pixels == gray).all()
+# How a camera stores an upright picture under each orientation, by the EXIF standard.
+STORED = {
+    1: lambda g: g,
+    2: np.fliplr,
+    3: lambda g: np.rot90(g, 2),
+    4: np.flipud,
+    5: np.transpose,
+    6: np.rot90,
+    7: lambda g: np.rot90(g, 2).T,
+    8: lambda g: np.rot90(g, -1),
+}
 
 
-def test_all_reference_forms_open(reference_data):
+@pytest.mark.parametrize("kind", ["png", "tif", "webp", "jpg"])
+@pytest.mark.parametrize("orientation", STORED)
+def test_exif_orientation_is_applied(tmp_path, gray, orientation, kind):
+    exif, path = Image.Exif(), tmp_path / f"a.{kind}"
+    exif[274] = orientation
+    options = {"webp": {"lossless": True}, "jpg": {"quality": 100}}.get(kind, {})
+    Image.fromarray(STORED[orientation](gray)).save(path, exif=exif, **options)
+    np.testing.assert_allclose(read_image(path).pixels, gray, atol=2 if kind == "jpg" else 0)
+
+
+def test_cmyk_gif_and_profiles(tmp_path, gray):
+    colour = np.stack([gray, gray // 2, 255 - gray], axis=2)
+    Image.fromarray(colour).convert("CMYK").save(tmp_path / "a.tif")
+    frames = [Image.fromarray(g) for g in (gray, 255 - gray)]
+    frames[0].save(tmp_path / "a.gif", save_all=True, append_images=frames[1:])
+    for name in ("sRGB", "LAB"):
+        profile = ImageCms.ImageCmsProfile(ImageCms.createProfile(name)).tobytes()
+        Image.fromarray(colour).save(tmp_path / f"{name}.png", icc_profile=profile)
+    for name, pixels, dropped in [
+        ("a.tif", colour, ("CMYK inks (now RGB)",)),
+        ("a.gif", gray, ("later frames",)),
+        ("sRGB.png", colour, ()),
+        ("LAB.png", colour, ("the colour profile",)),
+    ]:
+        picture = read_image(tmp_path / name)
+        assert (picture.pixels == pixels).all() and picture.dropped == dropped
+
+
+def test_reference_forms_read_as_their_clean_twins(reference_data):
     paths = [p for p in (reference_data / "image-forms").glob("*/*") if p.name != "LICENSE"]
-    assert len(paths) > 30
-    for path in paths:
-        blocks = to_blocks(read_image(path).gray().pixels)
-        assert blocks.dtype == torch.float32 and blocks.abs().max() <= 1
+    read = {path.stem: read_image(path) for path in paths}
+    assert len(read) > 30 and all(p.pixels.dtype == np.uint8 for p in read.values())
+    for name in (name for name in read if name.startswith("basi")):  # Interlaced.
+        assert (read[name].pixels == read[name.replace("basi", "basn")].pixels).all()
+    for name, picture in read.items():
+        if name.startswith(("bas", "tb")):
+            assert ("depth beyond 8 bits" in picture.dropped) == name.endswith("16"), name
+            assert ("alpha" in picture.dropped) == (name[5] == "a" or name[0] == "t"), name
+    levels = [np.unique(read[f"basn0g0{bits}"].pixels).tolist() for bits in (1, 2)]
+    assert levels == [[0, 255], [0, 85, 170, 255]]
+    assert (
+        read["16bit.cropped"].pixels.max() == read["16bit.MM.cropped"].pixels.max() == 3
+    )  # 694/257
+    upright = read["Landscape_1"].pixels.astype(int)
+    for orientation in range(2, 9):  # Each shows its own number, and is otherwise the same.
+        assert np.abs(read[f"Landscape_{orientation}"].pixels - upright).mean() < 4

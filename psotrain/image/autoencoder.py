@@ -30,8 +30,8 @@ def build_autoencoder(hidden: int, seed: int) -> nn.Sequential:
 
 def errors(original: np.ndarray, restored: np.ndarray) -> dict[str, float]:
     """Return MSE and MAE in gray levels (equations 14 and 15), and PSNR in dB."""
-    difference = np.abs(original.astype(np.int32) - restored)
-    mse = float(np.mean(difference * difference))
+    difference = np.maximum(original, restored) - np.minimum(original, restored)  # Stays in bytes.
+    mse = float(np.square(difference, dtype=np.uint16).mean())
     psnr = 10 * math.log10(255**2 / mse) if mse else math.inf
     return {"mse": mse, "mae": float(difference.mean()), "psnr": psnr}
 

@@ -4,6 +4,7 @@ import os
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
@@ -15,6 +16,11 @@ MAX_PIXELS = 150_000_000
 
 _GRAY_MODES = ("1", "L", "LA", "La")
 _TIFF_BITS_PER_SAMPLE = 258
+_FORMATS = {".png": "PNG", ".bmp": "BMP", ".tif": "TIFF", ".tiff": "TIFF", ".webp": "WEBP"}
+_FORMATS |= {".pgm": "PPM", ".ppm": "PPM", ".jpg": "JPEG", ".jpeg": "JPEG"}
+_OPTIONS: dict[str, Any] = {"WEBP": {"lossless": True}, "JPEG": {"quality": 95, "subsampling": 0}}
+
+Source = str | os.PathLike[str] | Image.Image | np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +49,8 @@ def read_image(path: str | os.PathLike[str]) -> Picture:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About size, checked here, and about odd metadata.
-            with Image.open(path) as image:
+            # Given a name, Pillow maps a plain TIFF into memory, and scrambles it if it is rotated.
+            with path.open("rb") as file, Image.open(file) as image:
                 if image.width * image.height > MAX_PIXELS:
                     raise ValueError(f"it has more than {MAX_PIXELS:,} pixels")
                 return _picture(path.name, image)
@@ -56,9 +63,35 @@ def read_image(path: str | os.PathLike[str]) -> Picture:
     raise ValueError(f"cannot read the image {path}: {cause}")
 
 
+def as_picture(image: Source) -> Picture:
+    """Take a file, a Pillow image, or an array of bytes with one or three channels."""
+    if isinstance(image, str | os.PathLike):
+        return read_image(image)
+    if isinstance(image, Image.Image):
+        return _picture("the image", image.copy())
+    pixels = np.asarray(image)
+    if pixels.dtype != np.uint8 or pixels.ndim < 2 or pixels.shape[2:] not in ((), (3,)):
+        raise ValueError(
+            "an image must be a path, a Pillow image, or uint8 values [height, width] or "
+            f"[height, width, 3], not {pixels.dtype} {list(pixels.shape)}"
+        )
+    if pixels.size == 0:
+        raise ValueError(f"the image has no pixels: its shape is {list(pixels.shape)}")
+    return Picture("the image", pixels)
+
+
+def image_format(path: Path) -> str:
+    """Return Pillow's name for the format that an output's extension asks for."""
+    if path.suffix.lower() not in _FORMATS:
+        raise ValueError(f"cannot write {path}: its name must end in {', '.join(_FORMATS)}")
+    return _FORMATS[path.suffix.lower()]
+
+
 def write_image(path: Path, pixels: np.ndarray) -> None:
+    """Write without loss, unless the name asks for JPEG."""
+    kind = image_format(path)
     with atomic(path) as file:
-        Image.fromarray(pixels).save(file, "PNG")
+        Image.fromarray(pixels).save(file, kind, **_OPTIONS.get(kind, {}))
 
 
 def _picture(name: str, image: Image.Image) -> Picture:
@@ -70,6 +103,7 @@ def _picture(name: str, image: Image.Image) -> Picture:
         "depth beyond 8 bits": is_deep or (was_narrowed and image.format != "BMP"),
         "later frames": getattr(image, "is_animated", False),
         "CMYK inks (now RGB)": image.mode == "CMYK",
+        "the colour profile": not _is_srgb(image.info.get("icc_profile")),
     }
     bits = getattr(image, "tag_v2", {}).get(_TIFF_BITS_PER_SAMPLE, (16,))[0]
     ImageOps.exif_transpose(image, in_place=True)
@@ -80,6 +114,11 @@ def _picture(name: str, image: Image.Image) -> Picture:
     if pixels.ndim == 3 and all(np.array_equal(pixels[..., 0], pixels[..., c]) for c in (1, 2)):
         pixels = pixels[..., 0].copy()
     return Picture(name, pixels, tuple(loss for loss, happened in losses.items() if happened))
+
+
+def _is_srgb(profile: bytes | None) -> bool:
+    """A picture with no profile is shown as sRGB. A profile names itself in ASCII or UTF-16."""
+    return not profile or b"sRGB" in profile.replace(b"\0", b"")
 
 
 def _eight_bits(values: np.ndarray, bits: int) -> np.ndarray:

@@ -12,8 +12,7 @@ from typing import BinaryIO
 @contextmanager
 def atomic(path: Path) -> Iterator[BinaryIO]:
     """Yield a file that replaces `path` once it has been written in full."""
-    if path.exists() and not path.is_file():  # Renaming over /dev/null would remove the device.
-        raise ValueError(f"cannot write {path}: it is not a regular file")
+    _check_regular(path)
     path = path.resolve()  # Write through a link, and not over it.
     draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
     try:
@@ -29,6 +28,19 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as file:
         file.write(text.encode(errors="replace"))
+
+
+def check_output(path: Path, source: object) -> None:
+    """Find out now if `path` cannot be written, or is the file `source` by any name."""
+    if isinstance(source, str | os.PathLike) and path.exists() and path.samefile(source):
+        raise ValueError(f"cannot write {path}: it is the input")
+    _check_regular(path)
+    prepare_folder(path.resolve().parent)
+
+
+def _check_regular(path: Path) -> None:
+    if path.exists() and not path.is_file():  # Renaming over /dev/null would remove the device.
+        raise ValueError(f"cannot write {path}: it is not a regular file")
 
 
 def prepare_folder(folder: Path) -> None:
