@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 __version__ = "0.1.0"
 __all__ = [
     "Comparison",
+    "Compressed",
     "FitResult",
     "History",
     "Result",
@@ -15,6 +16,8 @@ __all__ = [
     "TensorBoard",
     "algorithms",
     "compare",
+    "compress",
+    "decompress",
     "fit",
     "functions",
     "list_algorithms",
@@ -33,6 +36,9 @@ _HOMES = {
     "SwarmOptimizer": "nn.optimizer",
     "TensorBoard": "swarm.tensorboard",
     "compare": "study.compare",
+    "Compressed": "codec.api",
+    "compress": "codec.api",
+    "decompress": "codec.api",
     "fit": "nn.fit",
     "list_algorithms": "algorithms.registry",
     "minimize": "search",
@@ -41,6 +47,7 @@ _HOMES = {
 if _TYPE_CHECKING:
     from psotrain import algorithms, functions, stats
     from psotrain.algorithms.registry import list_algorithms
+    from psotrain.codec.api import Compressed, compress, decompress
     from psotrain.nn.fit import FitResult, fit
     from psotrain.nn.optimizer import SwarmOptimizer
     from psotrain.search import Search, minimize

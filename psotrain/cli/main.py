@@ -8,10 +8,13 @@ import typer
 import psotrain
 from psotrain.cli.autoencode import autoencode
 from psotrain.cli.bench import bench, list_everything
+from psotrain.cli.compress import compress, decompress
 from psotrain.cli.shell import execute, new_app
 
 app = new_app()
 app.command()(autoencode)
+app.command()(compress)
+app.command()(decompress)
 app.command()(bench)
 app.command("list")(list_everything)
 

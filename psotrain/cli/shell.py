@@ -50,13 +50,15 @@ def split(option: str, text: str) -> list[str]:
     return items
 
 
-def parse_ratios(text: str) -> list[int]:
-    """Read "4,8" or "1/4,1/8"."""
+def parse_ratio(text: str) -> int:
+    """Read "4" or "1/4"."""
     from psotrain.image.autoencoder import hidden_units
 
-    ratios = {}
-    for item in split("--ratios", text):
-        if not (digits := item.removeprefix("1/")).isdecimal():
-            raise ValueError(f"ratio {item!r} is not a whole number such as 4")
-        ratios[int(digits)] = hidden_units(int(digits))
-    return list(ratios)
+    if not (digits := text.removeprefix("1/")).isdecimal():
+        raise ValueError(f"ratio {text!r} is not a whole number such as 4")
+    hidden_units(int(digits))
+    return int(digits)
+
+
+def parse_ratios(text: str) -> list[int]:
+    return list({parse_ratio(item): None for item in split("--ratios", text)})
