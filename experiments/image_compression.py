@@ -5,24 +5,31 @@ hidden units fit its figures. Blocks of 4x4 cannot: their floors on Lena are 27.
 """
 
 import sys
+from collections.abc import Iterator
+from functools import partial
 from itertools import product
 from pathlib import Path
 from statistics import median
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from experiments import paper_images
+from experiments import claims, paper_images
+from experiments.tasks import Task, run_tasks
 from psotrain.cli.shell import execute, new_app, note, parse_ratios, split
 from psotrain.image.files import SAMPLE, Picture, read_image
 from psotrain.image.trials import default_evals, run_trial
 from psotrain.nn.methods import Method
-from psotrain.study.results import Row, resume_results, write_results
+from psotrain.study.results import Row
 from psotrain.study.tables import RECONSTRUCTED, Table, marked
-from psotrain.swarm.files import prepare_folder, write_text
+from psotrain.swarm.files import write_text
 
 DATA = Path(__file__).parents[1] / "data"
 METHODS = "pso-rank+readout,pso-rank,bp,adam,adam+readout,pso-bp"
+MAE_METHODS = ("pso-rank", "bp", "adam", "pso-bp")
+OTHER_PAPERS = ("pso-ils", "mslpso", "pso-ws", "mpso-cis")
+FURTHER = [(name + readout, "mse") for readout in ("+readout", "") for name in OTHER_PAPERS]
+FURTHER += [(name, "mae") for name in MAE_METHODS]
 ALL_WEIGHTS_EVALS = 300_000
 """For experiment 1. Experiment 2 has twice the blocks, and half as many."""
 
@@ -40,15 +47,12 @@ TABLE_8 = {
     },
 }
 
-INTRODUCTION = """# The image experiment
-
-Made by `python -m experiments.image_compression`. Each cell is the median MSE / MAE of {seeds}
-seeds, in gray levels, on the restored 8-bit image. The floor is the MSE of the test image's own
-principal components. "PCA" is the MSE of those of the training blocks. Table 8 of Akbari and
-Ziarati (2011) names no image, and stands beside Lena, which its figures fit. `+readout` marks a
-hybrid with a least-squares last layer.
-{marks}
-"""
+PREFACE = (
+    "Made by `python -m experiments.image_compression`. Each cell is the median MSE / MAE over the "
+    "seeds, in gray levels, on the restored 8-bit image. The floor is the MSE of the test image's "
+    'own principal components, and "PCA" that of the training blocks\' components. `+readout` '
+    f"marks a hybrid with a least-squares last layer. {claims.RULE} {RECONSTRUCTED}"
+)
 
 app = new_app()
 
@@ -62,50 +66,54 @@ def main(
     methods: Annotated[str, typer.Option(help="As for psotrain autoencode.")] = METHODS,
     ratios: str = "4,8,16",
     seeds: Annotated[int, typer.Option(min=1)] = 5,
+    further_seeds: Annotated[
+        int, typer.Option(min=0, help="For the other papers' algorithms, and training on the MAE.")
+    ] = 1,
     quick: Annotated[bool, typer.Option("--quick", help="One seed and a tiny budget.")] = False,
     out: Path = Path("results/image_compression"),
 ) -> None:
     """Rerun both experiments on both images. An interrupted run resumes."""
-    chosen, ratio_list = (
-        [Method(name) for name in split("--methods", methods)],
-        parse_ratios(ratios),
-    )
-    first, second = _pictures(images, download, free)
-    settings = {"images": [first.name, second.name], "quick": quick}
-    rows = resume_results(out, settings)
-    prepare_folder(out)
+    plan = [(Method(name), "mse", seeds) for name in split("--methods", methods)]
+    plan += [(Method(name), loss, further_seeds) for name, loss in FURTHER]
+    ratio_list, (first, second) = parse_ratios(ratios), _pictures(images, download, free)
 
-    pairs = [(first, None), (second, None), (second, first), (first, second)]
-    done = {(r["train"], r["test"], r["method"], r["ratio"], r["seed"]) for r in rows}
-    for (train, test), seed, ratio, method in product(
-        pairs, range(1 if quick else seeds), ratio_list, chosen
-    ):
-        names = {"train": train.name, "test": (test or train).name}
-        if (*names.values(), method.name, ratio, seed) not in done:
+    def trials() -> Iterator[Task]:
+        pairs = [(first, None), (second, first), (second, None), (first, second)]
+        for seed, (train, test), ratio, (method, loss, count) in product(
+            range(1 if quick else max(seeds, further_seeds)), pairs, ratio_list, plan
+        ):
+            key = {"train": train.name, "test": (test or train).name, "method": method.name}
             evals = 60 if quick else _evals(method, test is None)
-            row = run_trial(train, test, method, ratio, seed, max_evals=evals).row
-            del row["seconds"]  # A long run shares the machine. `psotrain autoencode` times them.
-            rows.append(names | {k: round(v, 6) if type(v) is float else v for k, v in row.items()})
-            write_results(out, rows, settings)
-            note(
-                "{train} -> {test}, {method}, 1/{ratio}, seed {seed}: {mse:.2f}".format(**rows[-1])
-            )
-    write_text(out / "report.md", text := report(rows))
+            if seed < count:
+                trial = partial(_trial, train, test, method, ratio, seed, loss, evals)
+                yield key | {"loss": loss, "ratio": ratio, "seed": seed}, trial
+
+    line = "{train} -> {test}, {method} on {loss}, 1/{ratio}, seed {seed}: {mse:.2f}"
+    rows = run_tasks(trials(), out, {"images": [first.name, second.name], "quick": quick}, line)
+    write_text(out / "report.md", text := f"# The image experiment\n\n{tables(rows)}")
     print(text)
 
 
-def report(rows: list[Row]) -> str:
-    parts = [INTRODUCTION.format(marks=RECONSTRUCTED, seeds=len({row["seed"] for row in rows}))]
+def _trial(*arguments: Any) -> Row:
+    row = run_trial(*arguments).row
+    del row["seconds"]  # A long run shares the machine. `psotrain autoencode` times them.
+    return {key: round(value, 6) if type(value) is float else value for key, value in row.items()}
+
+
+def tables(rows: list[Row]) -> str:
+    parts = [PREFACE]
     for train, test in {(row["train"], row["test"]): None for row in rows}:
         title = f"Experiment 2: trained on {train}, tested on {test}"
         if train == test:
             title = f"Experiment 1: trained on half of {train}, tested on the whole"
         cells = [row for row in rows if (row["train"], row["test"]) == (train, test)]
         published = TABLE_8.get((train, test), {})
-        parts.append(f"## {title}\n\n{_table(cells, published).markdown()}\n")
+        parts += [f"## {title}", _table(cells, published).markdown()]
+        if judged := _verdicts(cells, published.get("pso-rank", {})):
+            parts.append(judged)
         if impossible := _below_pca(cells, published):
-            parts.append(f"Below what PCA gives on our copy of the image: {impossible}.\n")
-    return "\n".join(parts)
+            parts.append(f"Below what PCA gives on our copy of the image: {impossible}.")
+    return "\n\n".join(parts) + "\n"
 
 
 Published = dict[str, dict[int, tuple[float, float]]]
@@ -118,15 +126,34 @@ def _table(rows: list[Row], published: Published) -> Table:
         groups = [[row for row in of if row["ratio"] == ratio] for ratio in ratios]
         return [" / ".join(f"{median(r[k] for r in g):.2f}" for k in keys if g) for g in groups]
 
-    lines = [["floor", "", *cells(rows, "floor_mse")], ["PCA", "", *cells(rows, "pca_mse")]]
-    for method in {row["method"]: None for row in rows}:
-        own = [row for row in rows if row["method"] == method]
-        name = marked(method, Method(method).is_reconstructed)
-        lines.append([name, f"{max(row['evals'] for row in own):,}", *cells(own, "mse", "mae")])
-        if figures := published.get(method):
-            theirs = ["{:.2f} / {:.2f}".format(*figures[r]) if r in figures else "" for r in ratios]
-            lines.append([f"{method}, Table 8", "not given", *theirs])
-    return Table(["method", "evaluations", *(f"1/{ratio}" for ratio in ratios)], lines)
+    lines = [
+        [name, "", "", "", *cells([row for row in rows if row["loss"] == "mse"], key)]
+        for name, key in (("floor", "floor_mse"), ("PCA", "pca_mse"))
+    ]
+    order = [(name, "mse") for name in METHODS.split(",")] + FURTHER
+    for method, loss in dict.fromkeys(order + [(r["method"], r["loss"]) for r in rows]):
+        if own := [row for row in rows if (row["method"], row["loss"]) == (method, loss)]:
+            name, evals = marked(method, Method(method).is_reconstructed), own[0]["evals"]
+            seeds = len({row["seed"] for row in own})
+            lines.append([name, loss.upper(), str(seeds), f"{evals:,}", *cells(own, "mse", "mae")])
+    for method, figures in published.items():
+        theirs = ["{:.2f} / {:.2f}".format(*figures[r]) if r in figures else "" for r in ratios]
+        lines.append([f"Table 8: {method}", "", "", "", *theirs])
+    header = ["method", "loss", "seeds", "evaluations", *(f"1/{ratio}" for ratio in ratios)]
+    return Table(header, lines, 2)
+
+
+def _verdicts(rows: list[Row], figures: dict[int, tuple[float, float]]) -> str:
+    """Hold PSO-rank to each figure of Table 8, trained on that figure's loss."""
+    lines, verdicts = [], []
+    for (index, loss), ratio in product(enumerate(("mse", "mae")), figures):
+        key = {"method": "pso-rank", "loss": loss, "ratio": ratio}
+        if errors := [row[loss] for row in rows if key.items() <= row.items()]:
+            claim, ours = figures[ratio][index], median(errors)
+            verdicts.append(claims.verdict(ours, claim, can_be_zero=False))
+            lines.append([f"{loss.upper()} at 1/{ratio}", f"{claim}", f"{ours:.2f}", verdicts[-1]])
+    table = Table(["figure", "published", "measured", "verdict"], lines).markdown()
+    return f"`pso-rank`: {claims.tally(verdicts)}.\n\n{table}" if lines else ""
 
 
 def _below_pca(rows: list[Row], published: Published) -> str:

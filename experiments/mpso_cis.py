@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from itertools import product
 
-from experiments import reproduction as shared
+from experiments import claims, reproduction
+from experiments.claims import Results, beside, published
 from psotrain.algorithms import APSO, CLPSO, FLPSOQIW, FPSO, MPSOCIS
 from psotrain.study.grid import Cell
 
@@ -15,7 +16,7 @@ RULES = {
     "flpso-qiw": FLPSOQIW(boundary="skip"),
     "mpso-cis, no pull to the origin": MPSOCIS(boundary="clamp", origin_pull=False),
 }
-MEANS = shared.published("""
+MEANS = published("""
                          apso     fpso    clpso     flpso-qiw  mpso-cis
 sphere                   2.50e-1  7.03e1  3.30e-48  2.89e-81   4.90e-162
 schwefel-1.2             1.49e3   3.45e3  5.14e3    2.61e2     1.21e-3
@@ -30,20 +31,18 @@ weierstrass              5.42e-1  3.33    0         1.87e-5    0
 def protocol(full: bool) -> Iterator[Cell]:
     for shift, name, label in product((False, True), MEANS, RULES):
         part = "other reading" if "," in label else "main"
-        yield shared.cell(
+        yield reproduction.cell(
             part, label, RULES[label], name, 50, shift, runs=25, particles=30, max_evals=300_000
         )
 
 
-def page(results: shared.Results) -> Iterator[str]:
+def page(results: Results) -> Iterator[str]:
     plain, moved = results.of("main"), results.of("main", shifted=True)
-    yield "50 dimensions, 30 particles and 300,000 evaluations."
-    yield "## MPSO-CIS"
-    yield results.verdicts("main", "mpso-cis", MEANS)
-    yield "Equations 8 and 9 multiply a position by r < 1. Without that factor:"
-    yield results.verdicts("other reading", "mpso-cis, no pull to the origin", MEANS)
-    yield "## Mean errors (Table 2)"
-    yield shared.beside(plain, MEANS)
+    yield "## Verdicts (Table 2)"
+    yield results.verdicts("mpso-cis", {"main": MEANS})
+    yield results.verdicts("mpso-cis, no pull to the origin", {"other reading": MEANS})
+    yield "## All five algorithms (Table 2)"
+    yield f"Mean errors:\n\n{beside(plain, MEANS)}"
     yield results.curves("main")
     yield "## Tests (Tables 2 and 3)"
     yield (
@@ -51,14 +50,14 @@ def page(results: shared.Results) -> Iterator[str]:
         "CLPSO. Its mean ranks are 2.21 for MPSO-CIS, 2.29 for FLPSO-QIW, 3.00 for APSO, 3.21 for "
         "CLPSO and 4.29 for FPSO, with a chi-square of 7.914."
     )
-    yield plain.pairwise().markdown()
-    yield shared.friedman(plain)
-    yield "## With the optimum moved"
-    yield shared.beside(moved, None)
-    yield shared.friedman(moved)
+    yield claims.pairwise(plain)
+    yield claims.friedman(plain)
+    yield f"## With the optimum moved\n\nMean errors:\n\n{beside(moved)}"
+    yield results.curves("main", shifted=True)
+    yield claims.friedman(moved)
 
 
-app = shared.script("mpso_cis", "MPSO-CIS (Ang et al., 2021)", protocol, page)
+PAPER = reproduction.Paper("mpso_cis", "MPSO-CIS (Ang et al., 2021)", protocol, page)
 
 if __name__ == "__main__":
-    shared.launch(app)
+    PAPER.launch()

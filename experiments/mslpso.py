@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from itertools import product
 
-from experiments import reproduction as shared
+from experiments import claims, reproduction
+from experiments.claims import Results, beside, published
 from psotrain.algorithms import CLPSO, CPSOSK, MSLPSO, OLPSO, PSO
 from psotrain.study.grid import Cell
 
@@ -14,7 +15,7 @@ RULES = {
     "clpso": CLPSO(inertia=(0.95, 0.4), c=1.0),
     "olpso": OLPSO(),
 }
-MEANS = shared.published("""
+MEANS = published("""
              cpso      clpso     olpso     mslpso
 cec2005/f1   0         0         0         0
 cec2005/f2   4.61e-11  5.35e-23  1.05e-27  1.15e-27
@@ -34,29 +35,23 @@ cec2005/f12  1.49      3.69      1.53      1.64
 def protocol(full: bool) -> Iterator[Cell]:
     for name, label in product(MEANS, RULES):
         particles = 20 if label.startswith("cpso") else None
-        yield shared.cell(
+        yield reproduction.cell(
             "main", label, RULES[label], name, 30, runs=25, particles=particles, max_evals=300_000
         )
 
 
-def page(results: shared.Results) -> Iterator[str]:
-    yield (
-        "30 dimensions and 300,000 evaluations. Table 1 misprints F6, F8 and F11, so the official "
-        "definitions are used. Table 2 has errors that F8 (over 23) and F11 (over 120) cannot "
-        "take, so some of its rows must be mislabelled. Its CPSO cites inertia PSO but lists four "
-        "sub-swarms, and is run both ways. The paper names no boundary rule, and all reflect here."
-    )
-    yield "## MSLPSO"
-    yield results.verdicts("main", "mslpso", MEANS)
-    yield "## Mean errors (Table 2)"
-    yield shared.beside(results.of("main"), MEANS)
+def page(results: Results) -> Iterator[str]:
+    yield "## Verdicts (Table 2)"
+    yield results.verdicts("mslpso", {"main": MEANS})
+    yield "## All algorithms (Table 2)"
+    yield f"Mean errors:\n\n{beside(results.of('main'), MEANS)}"
     yield results.curves("main")
     yield "## Tests (Table 2)"
     yield "The paper's rank-sum counts are 8/3/1 for CPSO, 7/4/1 for CLPSO and 6/5/1 for OLPSO."
-    yield results.of("main").pairwise().markdown()
+    yield claims.pairwise(results.of("main"))
 
 
-app = shared.script("mslpso", "MSLPSO (Lin and Sun, 2020)", protocol, page)
+PAPER = reproduction.Paper("mslpso", "MSLPSO (Lin and Sun, 2020)", protocol, page)
 
 if __name__ == "__main__":
-    shared.launch(app)
+    PAPER.launch()

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from itertools import product
 
-from experiments import reproduction as shared
+from experiments import claims, reproduction
+from experiments.claims import Results, beside, published
 from psotrain.algorithms import APSO, CLPSO, FIPS, FLPSOQIW, OLPSO, PSOILS, FlexiPSO
 from psotrain.study.grid import Cell
 
@@ -16,8 +17,12 @@ RULES = {
     "fips": FIPS(boundary="clamp"),
     "olpso": OLPSO(boundary="skip"),
     "pso-ils, m = 5": PSOILS(boundary="clamp", refresh_gap=5),
+    "pso-ils, one r": PSOILS(boundary="clamp", shared_coefficient=True),
+    "pso-ils, one r, Vmax 0.93 Xmax": PSOILS(
+        boundary="clamp", shared_coefficient=True, max_speed=0.465
+    ),
 }
-MEANS = shared.published("""
+MEANS = published("""
                          apso     clpso     flpso-qiw  flexi-pso  fips     olpso     pso-ils
 sphere                   3.54e-3  3.34e-77  2.76e-50   3.63e-5    1.03e-1  5.90e-63  0
 schwefel-2.22            3.88e-3  2.00e-45  3.42e-39   2.21e-3    4.38e-2  7.93e-35  0
@@ -30,7 +35,20 @@ griewank                 7.66e-2  2.24e-2   1.49e-2    5.55e-2    1.73e-1  2.97e
 ackley                   2.47e-2  3.55e-15  1.94e-14   6.67e-1    5.40e-1  3.55e-15  0
 weierstrass              3.97e-2  0         1.75e-3    2.24e-2    3.78e-1  0         0
 """)
-SUCCESS_RATES = shared.published("""
+DEVIATIONS = published("""
+                         apso     clpso     flpso-qiw  flexi-pso  fips     olpso     pso-ils
+sphere                   5.83e-3  1.53e-76  1.51e-49   2.92e-5    2.30e-1  2.73e-62  0
+schwefel-2.22            5.45e-3  5.70e-45  1.23e-38   8.31e-4    6.42e-2  1.89e-34  0
+schwefel-1.2             2.79     4.84e-7   2.03e-2    6.31e-3    9.50e-1  1.30e-4   0
+schwefel-2.21            1.30e-1  3.87e-5   4.26e-1    2.18e-3    4.03e-1  3.32e-10  0
+hyper-ellipsoid          3.15     5.72e-75  1.29e-55   4.01e-5    2.69e1   3.12e-61  0
+rastrigin                3.47e-3  4.59e-1   7.16e-1    2.18e-5    1.44     1.14      0
+noncontinuous-rastrigin  1.82e-3  4.61e-1   1.16       7.01       1.51     1.22      0
+griewank                 2.33e-2  1.65e-2   1.09e-2    2.63e-2    2.03e-1  2.19e-2   0
+ackley                   1.99e-2  0         1.93e-14   3.65       8.35e-1  0         0
+weierstrass              2.88e-2  0         4.30e-3    6.74e-3    4.43e-1  0         0
+""")
+SUCCESS_RATES = published("""
                          apso    clpso   flpso-qiw  flexi-pso  fips    olpso   pso-ils
 sphere                   0.1333  1       1          0          0.6     1       1
 schwefel-2.22            0.0667  1       1          0          0.5     1       1
@@ -43,7 +61,7 @@ griewank                 0       0.2333  0.4333     0.0333     0.4667  0.2     1
 ackley                   0.2333  1       1          0.9667     0.5     1       1
 weierstrass              0.2     1       0.9667     0.0333     0.3     1       1
 """)
-SUCCESS_PERFORMANCES = shared.published("""
+SUCCESS_PERFORMANCES = published("""
                          apso    clpso   flpso-qiw  flexi-pso  fips    olpso   pso-ils
 sphere                   2.38e5  1.23e4  6.88e3     inf        1.32e4  1.75e4  6.49e2
 schwefel-2.22            3.36e5  1.50e4  8.17e3     inf        9.31e3  2.15e4  6.75e2
@@ -60,41 +78,38 @@ weierstrass              2.11e5  1.29e4  7.21e3     1.30e6     1.99e4  1.79e4  7
 
 def protocol(full: bool) -> Iterator[Cell]:
     for shift, (index, name), label in product((False, True), enumerate(MEANS), RULES):
-        yield shared.cell(
+        yield reproduction.cell(
             "other reading" if "," in label else "main", label, RULES[label], name, 10, shift,
             runs=30, particles=10, max_evals=50_000, tolerance=1e-6 if index < 5 else 1e-2,
         )  # fmt: skip
 
 
-def page(results: shared.Results) -> Iterator[str]:
+def page(results: Results) -> Iterator[str]:
     plain, moved = results.of("main"), results.of("main", shifted=True)
-    yield (
-        "10 dimensions, 10 particles and 50,000 evaluations. The success rates imply 30 runs. "
-        "F3 and F4 are both printed as Schwefel 1.2, and F4 is taken as Schwefel 2.21. Table 8 is "
-        "headed 50-D, but belongs to these runs."
-    )
-    yield "## PSO-ILS"
-    yield results.verdicts("main", "pso-ils", MEANS)
-    yield results.verdicts("other reading", "pso-ils, m = 5", MEANS)
-    yield "## Mean errors (Table 4)"
-    yield shared.beside(plain, MEANS)
+    yield "## Verdicts (Table 4)"
+    yield results.verdicts("pso-ils", {"main": MEANS})
+    yield from (results.verdicts(name, {"other reading": MEANS}) for name in RULES if "," in name)
+    yield "The success performance of these readings (Table 8):"
+    yield beside(results.of("other reading"), SUCCESS_PERFORMANCES, claims.success_performance)
+    yield "## All seven algorithms (Tables 4 and 8)"
+    yield f"Mean errors:\n\n{beside(plain, MEANS)}"
+    yield f"Their standard deviations:\n\n{beside(plain, DEVIATIONS, claims.deviation)}"
+    yield f"Success rates:\n\n{beside(plain, SUCCESS_RATES, claims.success_rate)}"
+    yield "Success performance: the evaluations that a success takes, over the success rate."
+    yield beside(plain, SUCCESS_PERFORMANCES, claims.success_performance)
     yield results.curves("main")
-    yield "## Success rate and success performance (Table 8)"
-    yield shared.beside(plain, SUCCESS_RATES, shared.success_rate)
-    yield shared.beside(plain, SUCCESS_PERFORMANCES, shared.success_performance)
     yield "## Tests (Tables 5 to 7)"
+    yield f"The paper has R- = 0 against every rival. {claims.pairwise(plain)}"
     yield (
-        "The paper has R- = 0 against every rival, and mean ranks of 1.55 for PSO-ILS, 2.70 for "
-        "CLPSO, 3.50 for OLPSO, 3.85 for FLPSO-QIW, 4.90 for FlexiPSO and 5.30 for APSO."
+        "The paper's mean ranks are 1.55 for PSO-ILS, 2.70 for CLPSO, 3.50 for OLPSO, 3.85 for "
+        "FLPSO-QIW, 4.90 for FlexiPSO and 5.30 for APSO."
     )
-    yield plain.pairwise().markdown()
-    yield shared.friedman(plain)
-    yield "## With the optimum moved"
-    yield shared.beside(moved, None)
-    yield shared.friedman(moved)
+    yield claims.friedman(plain)
+    yield f"## With the optimum moved\n\nMean errors:\n\n{beside(moved)}"
+    yield claims.friedman(moved)
 
 
-app = shared.script("pso_ils", "PSO-ILS (Lim and Isa)", protocol, page)
+PAPER = reproduction.Paper("pso_ils", "PSO-ILS (Lim and Isa)", protocol, page)
 
 if __name__ == "__main__":
-    shared.launch(app)
+    PAPER.launch()

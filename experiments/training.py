@@ -19,13 +19,14 @@ from torch import nn
 from examples import cartpole, digits
 from examples.sign_network import Sign, accuracy
 from experiments import peers
-from psotrain.cli.shell import execute, new_app, note, split
+from experiments.tasks import run_tasks
+from psotrain.cli.shell import execute, new_app, split
 from psotrain.nn.methods import Method
 from psotrain.nn.network import Network
-from psotrain.study.results import Row, environment, resume_results, write_results
+from psotrain.study.results import Row, environment
 from psotrain.study.tables import Table
 from psotrain.swarm import checks
-from psotrain.swarm.files import prepare_folder, write_text
+from psotrain.swarm.files import write_text
 
 CROSS_ENTROPY = nn.CrossEntropyLoss()
 SWARM_EVALS, ADAM_EVALS, MNIST_SECONDS = 60_000, 2_000, 20
@@ -159,16 +160,14 @@ def main(
 ) -> None:
     """Print the test accuracy in percent, or CartPole's mean return. An interrupted run resumes."""
     chosen = [checks.one_of("task", name, TASKS) for name in split("--tasks", tasks)]
-    rows = resume_results(out, {"quick": quick})
-    prepare_folder(out)
-    for task, seed in product(chosen, range(1 if quick else seeds)):
-        run, methods = TASKS[task]
-        for method in methods:
-            key = {"task": task, "method": method, "seed": seed}
-            if not any(key.items() <= row.items() for row in rows):
-                rows.append(key | run(method, seed, 0.005 if quick else 1))
-                write_results(out, rows, {"quick": quick})
-                note("{task}, {method}, seed {seed}: {score:.1f}".format(**rows[-1]))
+    share = 0.005 if quick else 1
+    runs = (
+        ({"task": task, "method": method, "seed": seed}, partial(run, method, seed, share))
+        for task, seed in product(chosen, range(1 if quick else seeds))
+        for run, methods in [TASKS[task]]
+        for method in methods
+    )
+    rows = run_tasks(runs, out, {"quick": quick}, "{task}, {method}, seed {seed}: {score:.1f}")
     machine = "{processor}, {threads} threads, torch {torch}".format(**environment())
     made_by = f"Made by `python -m experiments.training`, on {machine}."
     write_text(out / "report.md", f"# Training\n\n{made_by}\n\n{report(rows)}\n")

@@ -45,6 +45,7 @@ def served(monkeypatch):
 
 def test_download_states_the_rights_and_the_run_resumes(served, tmp_path, capsys):
     common = "--images", tmp_path / "images", "--quick", "--methods", "pso-rank", "--out", tmp_path
+    common += ("--further-seeds", 0)
     assert run(*common, "--download", "--ratios", "16") == 0
     printed = capsys.readouterr()
     assert "in copyright" in printed.err and "103.42 / 4.56" in printed.out
@@ -54,6 +55,15 @@ def test_download_states_the_rights_and_the_run_resumes(served, tmp_path, capsys
     assert read_results(tmp_path)[0][:4] == first and capsys.readouterr().err.count("\n") == 4
     assert run(*common, "--free") == 1
     assert "other settings" in capsys.readouterr().err
+
+
+def test_further_rows_train_on_the_mae_and_with_the_other_algorithms(served, tmp_path, capsys):
+    common = "--images", tmp_path, "--download", "--quick", "--methods", "pso-rank"
+    assert run(*common, "--ratios", "16", "--out", tmp_path) == 0
+    rows = {(row["method"], row["loss"]): row["mae"] for row in read_results(tmp_path)[0]}
+    assert {method for method, _ in rows} >= {"pso-ils", "mslpso", "pso-ws", "mpso-cis"}
+    assert rows["pso-rank", "mae"] != rows["pso-rank", "mse"]
+    assert "| MAE at 1/16 | 4.56 |" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(("fault", "message"), [("swapped", "hash"), ("gone", "404")])

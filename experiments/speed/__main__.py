@@ -6,13 +6,13 @@ from typing import Annotated
 
 import typer
 
-from experiments.speed import convergence, generations, processes, scaling
+from experiments.speed import codec, convergence, generations, processes, scaling
 from psotrain.cli.shell import Device, execute, new_app, split
 from psotrain.image.files import SAMPLE, read_image
 from psotrain.study.results import environment
 from psotrain.swarm import checks
 
-PARTS = "generation,runs,floor,scaling,memory,ranks,help"
+PARTS = "generation,runs,floor,scaling,memory,ranks,codec,help"
 
 app = new_app()
 
@@ -25,7 +25,7 @@ def main(
     image: Annotated[Path, typer.Option(help="The image for the part `floor`.")] = SAMPLE,
     device: Device = "cpu",
 ) -> None:
-    """Print tables of speed and memory, in Markdown. All of them take about three minutes."""
+    """Print tables of speed and memory, in Markdown. All of them take about six minutes."""
     target, picture = checks.real_device(device), read_image(image).gray()
     tables = {
         "generation": lambda: generations.autoencoder(rounds, target, peers),
@@ -34,6 +34,7 @@ def main(
         "scaling": lambda: scaling.tenfold(rounds, target),
         "memory": lambda: scaling.million_rows(target),
         "ranks": lambda: processes.two_ranks(rounds),
+        "codec": codec.compress_and_decompress,
         "help": lambda: processes.help_time(rounds),
     }
     chosen = [checks.one_of("part", part, tables) for part in split("--parts", parts)]

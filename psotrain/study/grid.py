@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -22,6 +23,15 @@ _CURVE_POINTS = 40
 _SECONDS_WORTH_A_SAVE = 0.1
 
 
+class Job(Protocol):
+    """What a grid runs. Its row holds its identity, and the `errors` of its runs."""
+
+    @property
+    def identity(self) -> Row: ...
+
+    def run(self, device: torch.device | str) -> Row: ...
+
+
 @dataclass(frozen=True)
 class Cell:
     """One algorithm on one function.
@@ -32,6 +42,7 @@ class Cell:
         tolerance: The error at or below which a run has succeeded.
         labels: Entries of the row that, with the names and the dimension, tell cells apart.
         digits: The significant digits of the errors that are kept.
+        with_curve: Whether the row holds the error against the evaluations.
     """
 
     algorithm: Algorithm
@@ -44,6 +55,7 @@ class Cell:
     unshifted: Callable[[], Function] | None = None
     labels: Mapping[str, object] = field(default_factory=dict)
     digits: int = 17
+    with_curve: bool = True
 
     @property
     def identity(self) -> Row:
@@ -62,8 +74,9 @@ class Cell:
             ],
             # With no known optimum, there is nothing to come within a tolerance of.
             "evals_to_success": None if f.optimum is None else _successes(history, self.tolerance),
-            "curve": _curve(history),
         }
+        if self.with_curve:
+            row["curve"] = _curve(history)
         if self.unshifted is not None:
             row["unshifted_errors"] = (
                 self._history(self.unshifted(), device).run_losses[-1].tolist()
@@ -79,7 +92,7 @@ class Cell:
 
 
 def run_grid(
-    cells: Sequence[Cell],
+    cells: Sequence[Job],
     folder: Path,
     settings: Mapping[str, object],
     report: Callable[[str], None],
@@ -94,14 +107,12 @@ def run_grid(
     team.agree(lambda: settings)
     stored = team.from_leader(lambda: resume_results(folder, settings))
     team.from_leader(lambda: prepare_folder(folder))
-    rows = {
-        i: row for i, key in enumerate(identities) for row in stored if key.items() <= row.items()
-    }
+    rows = find_rows(identities, stored)
     if rows:
         report(f"Resuming: {len(rows)} of {len(cells)} cells are done.")
     pending = [index for index in range(len(cells)) if index not in rows]
     if team.size > 1:  # Cells of one algorithm take about as long as each other.
-        pending.sort(key=lambda index: cells[index].algorithm.name)
+        pending.sort(key=lambda index: identities[index]["algorithm"])
     unsaved, saved_at = False, -math.inf
 
     def save() -> None:
@@ -129,7 +140,14 @@ def run_grid(
     return [rows[index] for index in range(len(cells))]
 
 
-def _run_all(cells: Sequence[Cell], device: torch.device | str) -> list[Row]:
+def find_rows(identities: Sequence[Row], stored: Sequence[Row]) -> dict[int, Row]:
+    """Return the stored row of each identity that has one, by its index."""
+    return {
+        i: row for i, key in enumerate(identities) for row in stored if key.items() <= row.items()
+    }
+
+
+def _run_all(cells: Sequence[Job], device: torch.device | str) -> list[Row]:
     return [cell.run(device) for cell in cells]
 
 
