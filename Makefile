@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint install reproduce
+.PHONY: demo test test-oldest lint install reproduce
 
 demo: install
 	$(BIN)/psotrain autoencode --ratios 4,16 --out results/demo
@@ -10,14 +10,22 @@ demo: install
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest
 
+# The same tests, with each dependency at the lower bound that pyproject.toml declares.
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	grep -oE '[a-z-]+>=[0-9]+\.[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(VENV)-oldest/pins.txt
+	$(VENV)-oldest/bin/python -m pip install -r $(VENV)-oldest/pins.txt -e ".[test]"
+	$(VENV)-oldest/bin/python -m pytest
+
 lint: $(VENV)/.installed-lint $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # Takes hours, and resumes. The image experiment comes last, as it needs Lena and Peppers.
-reproduce: $(VENV)/.installed-cec
-	set -e; for paper in pso_ils mslpso pso_rank mpso_cis pso_ws image_compression; do \
+reproduce: $(VENV)/.installed-experiments
+	set -e; for paper in pso_ils mslpso pso_rank mpso_cis pso_ws overview image_compression; do \
 	  $(BIN)/python -m experiments.$$paper; \
 	done
 

@@ -6,7 +6,7 @@ from itertools import product
 from experiments import claims, reproduction
 from experiments.claims import Results, beside, published
 from psotrain.algorithms import CLPSO, CPSOSK, MSLPSO, OLPSO, PSO
-from psotrain.study.grid import Cell
+from psotrain.study.cell import Cell
 
 RULES = {
     "mslpso": MSLPSO(),

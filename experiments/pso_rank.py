@@ -12,7 +12,8 @@ from experiments.claims import Results, beside, published
 from psotrain import algorithms as alg
 from psotrain import stats
 from psotrain.study.analysis import Analysis
-from psotrain.study.grid import Cell, errors_of
+from psotrain.study.cell import Cell
+from psotrain.study.grid import errors_of
 from psotrain.study.tables import Table
 from psotrain.swarm.algorithm import Algorithm
 

@@ -6,7 +6,7 @@ from itertools import product
 from experiments import claims, reproduction
 from experiments.claims import Results, beside, published
 from psotrain.algorithms import CCPSO2, CSO, PSOWS
-from psotrain.study.grid import Cell
+from psotrain.study.cell import Cell
 
 RUNS = {100: 50, 500: 2, 1000: 1}
 PRINTED = "pso-ws, as printed"

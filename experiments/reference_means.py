@@ -18,7 +18,8 @@ from experiments.claims import verdict
 from psotrain import functions
 from psotrain.algorithms import APSO, CLPSO, CSO, OLPSO, PSO
 from psotrain.cli.shell import execute, new_app, note
-from psotrain.study.grid import Cell, errors_of, run_grid
+from psotrain.study.cell import Cell
+from psotrain.study.grid import errors_of, run_grid
 from psotrain.study.tables import Table
 from psotrain.swarm.files import write_text
 

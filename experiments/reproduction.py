@@ -12,7 +12,8 @@ import typer
 from experiments.claims import RULE, Results
 from psotrain import functions
 from psotrain.cli.shell import execute, new_app, note
-from psotrain.study.grid import Cell, Job, run_grid
+from psotrain.study.cell import Cell
+from psotrain.study.grid import Job, run_grid
 from psotrain.study.results import Row
 from psotrain.study.tables import RECONSTRUCTED
 from psotrain.swarm.algorithm import Algorithm

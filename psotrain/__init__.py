@@ -1,7 +1,11 @@
-"""Train small PyTorch networks without gradients, by particle swarm."""
+"""Train small PyTorch networks without gradients, by particle swarm.
+
+The public names are those in the `__all__` of this package and of `psotrain.algorithms`,
+`psotrain.functions` and `psotrain.stats`. Every other module is private, and may change.
+"""
 
 from importlib import import_module as _import_module
-from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 __all__ = [
@@ -44,7 +48,7 @@ _HOMES = {
     "minimize": "search",
 }
 
-if _TYPE_CHECKING:
+if TYPE_CHECKING:
     from psotrain import algorithms, functions, stats
     from psotrain.algorithms.registry import list_algorithms
     from psotrain.codec.api import Compressed, compress, decompress

@@ -1,10 +1,4 @@
-"""The statistics that the five papers use. Lower errors are better throughout.
-
-Example:
-    >>> test = signed_rank([1, 2, 3, 4, 5, 6], [2, 4, 6, 8, 10, 12])
-    >>> test.p, verdict(test)
-    (0.03125, 'win')
-"""
+"""The statistics that the five papers use. Lower errors are better throughout."""
 
 import math
 import warnings
@@ -70,7 +64,12 @@ class Contrast(NamedTuple):
 
 
 def summarise(errors: ArrayLike) -> Summary:
-    """Return the mean, standard deviation and median of some runs' errors."""
+    """Return the mean, standard deviation and median of some runs' errors.
+
+    Example:
+        >>> summarise([1, 2, 3])
+        Summary(mean=2.0, sd=1.0, median=2.0)
+    """
     values = _sample(errors)
     if np.isinf(values).any():
         return Summary(math.inf, math.nan, float(np.median(values)))
@@ -80,12 +79,22 @@ def summarise(errors: ArrayLike) -> Summary:
 
 
 def success_rate(errors: ArrayLike, tolerance: float) -> float:
-    """Return the share of runs whose error is at most `tolerance`."""
+    """Return the share of runs whose error is at most `tolerance`.
+
+    Example:
+        >>> success_rate([0, 0.001, 0.5, 3], tolerance=0.01)
+        0.5
+    """
     return float((_sample(errors) <= tolerance).mean())
 
 
 def success_performance(evals_to_success: Iterable[float | None]) -> float:
-    """Return the mean evaluations of the successes over the success rate. None is a failure."""
+    """Return the mean evaluations of the successes over the success rate. None is a failure.
+
+    Example:
+        >>> success_performance([100, 300, None, None])
+        400.0
+    """
     runs = list(evals_to_success)
     successes = [evals for evals in runs if evals is not None]
     return sum(successes) * len(runs) / len(successes) ** 2 if successes else math.inf
@@ -95,6 +104,10 @@ def signed_rank(a: ArrayLike, b: ArrayLike) -> Test:
     """Wilcoxon's test of paired errors, without the equal pairs.
 
     The statistic is R+, the sum of the ranks of the pairs in which a is lower.
+
+    Example:
+        >>> signed_rank([1, 2, 3, 4, 5, 6], [2, 4, 6, 8, 10, 12])
+        Test(statistic=21.0, p=0.03125, favours_first=True)
     """
     first, second = _sample(a), _sample(b)
     if len(first) != len(second):
@@ -110,7 +123,12 @@ def signed_rank(a: ArrayLike, b: ArrayLike) -> Test:
 
 
 def rank_sum(a: ArrayLike, b: ArrayLike) -> Test:
-    """Wilcoxon's rank-sum test of independent runs, corrected for ties. The statistic is a's U."""
+    """Wilcoxon's rank-sum test of independent runs, corrected for ties. The statistic is a's U.
+
+    Example:
+        >>> round(rank_sum([1, 2, 3], [4, 5, 6]).p, 3)
+        0.1
+    """
     first, second = _sample(a), _sample(b)
     u, p = stats.mannwhitneyu(first, second)
     return Test(
@@ -119,7 +137,12 @@ def rank_sum(a: ArrayLike, b: ArrayLike) -> Test:
 
 
 def t_test(a: ArrayLike, b: ArrayLike) -> Test:
-    """Welch's t-test of independent runs, which does not assume equal variances."""
+    """Welch's t-test of independent runs, which does not assume equal variances.
+
+    Example:
+        >>> round(t_test([1, 2, 3], [4, 5, 6]).p, 3)
+        0.021
+    """
     first, second = _sample(a, least=2), _sample(b, least=2)
     scale = max(np.abs(first).max(), np.abs(second).max()) or 1
     with warnings.catch_warnings():
@@ -134,6 +157,10 @@ def taillard(a: int, n: int, b: int, m: int) -> Test:
     The statistic T is the most that P(X >= a) P(Y <= b) can be for one shared success rate, with a
     the higher rate, and p is 2 T. That p is not calibrated, and rejects too often: report `fisher`
     beside it.
+
+    Example:
+        >>> round(taillard(3, 3, 0, 3).statistic, 6)
+        0.015625
     """
     _check_counts(a, n, b, m)
     if a * m == b * n:
@@ -146,7 +173,12 @@ def taillard(a: int, n: int, b: int, m: int) -> Test:
 
 
 def fisher(a: int, n: int, b: int, m: int) -> Test:
-    """Fisher's exact test of a successes in n runs against b in m, with the odds ratio."""
+    """Fisher's exact test of a successes in n runs against b in m, with the odds ratio.
+
+    Example:
+        >>> round(fisher(3, 3, 0, 3).p, 3)
+        0.1
+    """
     _check_counts(a, n, b, m)
     odds, p = stats.fisher_exact([[a, n - a], [b, m - b]])
     return Test(float(odds), float(p), a * m > b * n)
@@ -157,6 +189,10 @@ def friedman(errors: Mapping[str, ArrayLike], solved: float = -math.inf) -> Frie
 
     Errors at or below `solved` rank as equal. Like the papers, and unlike SciPy, it makes no
     correction for ties.
+
+    Example:
+        >>> friedman({"a": [1, 1, 1, 5], "b": [2, 2, 2, 2]}).mean_ranks
+        {'a': 1.25, 'b': 1.75}
     """
     samples = [_sample(values).clip(solved) for values in errors.values()]
     if len(samples) < 2 or len({len(sample) for sample in samples}) > 1:
@@ -169,7 +205,12 @@ def friedman(errors: Mapping[str, ArrayLike], solved: float = -math.inf) -> Frie
 
 
 def post_hoc(mean_ranks: Mapping[str, float], problems: int, control: str) -> dict[str, Contrast]:
-    """Compare each algorithm's mean rank with the control's, the most significant first."""
+    """Compare each algorithm's mean rank with the control's, the most significant first.
+
+    Example:
+        >>> post_hoc({"a": 1.25, "b": 1.75}, problems=4, control="a")["b"].z
+        1.0
+    """
     if control not in mean_ranks:
         raise ValueError(f"the control {control!r} is not among the algorithms")
     k = len(mean_ranks)
@@ -184,12 +225,22 @@ def post_hoc(mean_ranks: Mapping[str, float], problems: int, control: str) -> di
 
 
 def verdict(test: Test, alpha: float = 0.05) -> Literal["win", "tie", "loss"]:
-    """Return how the first sample fared: a tie unless the test is significant."""
+    """Return how the first sample fared: a tie unless the test is significant.
+
+    Example:
+        >>> verdict(fisher(9, 10, 1, 10))
+        'win'
+    """
     return "tie" if test.p >= alpha else "win" if test.favours_first else "loss"
 
 
 def win_tie_loss(tests: Iterable[Test], alpha: float = 0.05) -> tuple[int, int, int]:
-    """Count the verdicts of some tests."""
+    """Count the verdicts of some tests.
+
+    Example:
+        >>> win_tie_loss([fisher(9, 10, 1, 10), fisher(5, 10, 6, 10)])
+        (1, 1, 0)
+    """
     verdicts = [verdict(test, alpha) for test in tests]
     return verdicts.count("win"), verdicts.count("tie"), verdicts.count("loss")
 

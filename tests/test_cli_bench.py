@@ -7,9 +7,8 @@ from PIL import Image
 
 import psotrain
 from psotrain.cli.main import main
-from psotrain.study import grid
-from psotrain.study.results import read_results, write_results
-from psotrain.study.tables import Table
+from psotrain.study.cell import Cell
+from psotrain.study.results import read_results
 
 SMALL = "--functions sphere,ackley --algorithms pso,tpso --dim 2 --runs 4 --max-evals 900"
 
@@ -42,7 +41,7 @@ def test_rows_are_those_of_minimize_and_every_file_is_written(capsys):
 
 
 def test_it_resumes_and_refuses_other_settings(monkeypatch, capsys):
-    ran, real = [], grid.Cell.run
+    ran, real = [], Cell.run
 
     def third_is_interrupted(cell, device):
         ran.append(cell)
@@ -50,7 +49,7 @@ def test_it_resumes_and_refuses_other_settings(monkeypatch, capsys):
             raise KeyboardInterrupt
         return real(cell, device)
 
-    monkeypatch.setattr(grid.Cell, "run", third_is_interrupted)
+    monkeypatch.setattr(Cell, "run", third_is_interrupted)
     assert bench(SMALL) == 130
     assert len(read_results(Path("out"))[0]) == 2
     assert bench(SMALL) == 0
@@ -105,13 +104,3 @@ def test_list_and_the_docs_grade_every_algorithm(capsys):
     for name in psotrain.list_algorithms():
         row = next(line for line in docs.splitlines() if line.startswith(f"| `{name}` |"))
         assert f"| {lines[name].split()[1]}" in row
-
-
-def test_names_stay_text():
-    name = "=A1|*b*$%\x1b[31m"
-    table = Table(["name"], [[name]])
-    assert table.text().endswith(r"=A1|*b*$%\x1b[31m")
-    assert table.markdown().endswith(r"| =A1\|\*b\*\$%\\x1b\[31m |")
-    assert r"=A1\textbar{}*b*\$\%\textbackslash{}x1b{[}31m \\" in table.latex("")
-    write_results(Path(), [{"name": name, "error": -1.5}], {})
-    assert Path("results.csv").read_text().splitlines()[1] == f"'{name},-1.5"

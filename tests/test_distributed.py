@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -80,6 +81,9 @@ def test_trouble_on_one_rank_stops_both(found, name, first, second):
 def test_a_killed_rank_fails_the_other_and_the_job_resumes(tmp_path):
     (_, error, code), (*_, killed) = launch("tests.ranks", "die", folder=tmp_path)
     assert (code, killed) == (1, -9) and "another rank has died" in error
+    alone = shutil.copy(tmp_path / "run-0.pt", tmp_path / "alone.pt")
+    assert ranks.minibatches(checkpoint=alone) == ranks.minibatches()
+    alone.unlink()
     for out, _, code in launch("tests.ranks", "resume", folder=tmp_path):
         assert (code, json.loads(out)) == (0, [21, ranks.minibatches()])
     assert [path.name for path in tmp_path.iterdir()] == ["run-0.pt"]

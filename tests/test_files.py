@@ -37,3 +37,9 @@ def test_bench_results_of_format_1_open():
     (row,), settings = read_results(SAMPLES / "bench-1")
     assert (row["algorithm"], row["function"], row["dim"], row["evals"]) == ("pso", "sphere", 2, 60)
     assert len(row["errors"]) == settings["runs"] == 2 and row["curve"]["evals"][-1] == 60
+
+
+def test_compare_results_of_format_1_open():
+    (swarm, adam), settings = read_results(SAMPLES / "compare-1")
+    assert (settings["command"], settings["max_evals"]) == ("compare", 60)
+    assert (swarm["method"], swarm["evals"], adam["momentum"]) == ("pso", 60, 0.9)

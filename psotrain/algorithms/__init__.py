@@ -1,4 +1,14 @@
-"""The algorithms. Pass one by name, or configure it: `algorithm=PSORank(alpha=0.5)`."""
+"""The algorithms. Pass one by name, or as an object with settings of your own.
+
+Besides its own settings, each takes `boundary`, `max_speed` and `initialiser`. Those settings and
+`name`, `citation` and `grade` are public. Its methods are for the engine.
+
+Example:
+    >>> from psotrain import minimize
+    >>> rule = PSORank(alpha=0.5, boundary="clamp")
+    >>> minimize(lambda x: x.sum(dim=1), (1, 2), dim=3, algorithm=rule, seed=0).best_loss
+    3.0
+"""
 
 from psotrain.algorithms.apso import APSO
 from psotrain.algorithms.ccpso2 import CCPSO2

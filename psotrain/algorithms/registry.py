@@ -11,7 +11,12 @@ REGISTRY: dict[str, type[Algorithm]] = {
 
 
 def list_algorithms() -> list[str]:
-    """Return the names that `algorithm=` accepts."""
+    """Return the names that `algorithm=` accepts.
+
+    Example:
+        >>> "pso-rank" in list_algorithms()
+        True
+    """
     return sorted(REGISTRY)
 
 

@@ -1,4 +1,4 @@
-"""`psotrain bench` and `psotrain list`."""
+"""`psotrain bench`."""
 
 from functools import partial
 from pathlib import Path
@@ -38,7 +38,8 @@ def bench(
     from psotrain import functions as catalogue
     from psotrain.algorithms.registry import list_algorithms, resolve
     from psotrain.study.analysis import Analysis
-    from psotrain.study.grid import Cell, run_grid
+    from psotrain.study.cell import Cell
+    from psotrain.study.grid import run_grid
     from psotrain.study.report import origin_finding, write_report
     from psotrain.study.tables import RECONSTRUCTED
     from psotrain.swarm import checks
@@ -91,21 +92,3 @@ def bench(
     if shift:
         print(origin_finding(analysis))
     note(f"Wrote {out / 'report.md'}, with its pictures, table.tex and results files.")
-
-
-def list_everything() -> None:
-    """List the algorithms, with their papers and how faithful they are, and the functions."""
-    from psotrain import functions
-    from psotrain.algorithms.registry import REGISTRY
-    from psotrain.study.tables import Table
-    from psotrain.swarm.algorithm import GRADES
-
-    rows = [
-        [name, "C (reconstructed)" if kind.grade == "C" else kind.grade, kind.citation]
-        for name, kind in sorted(REGISTRY.items())
-    ]
-    print(Table(["algorithm", "grade", "paper"], rows, labels=3).text(), end="\n\n")
-    print("\n".join(f"{grade}: {meaning}" for grade, meaning in GRADES.items()), end="\n\n")
-    print("Also for autoencode: any algorithm with +readout, bp, adam, adam+readout, pso-bp (C)\n")
-    for suite in ("classic", "cec2005", "cec2008"):
-        print(f"{suite}: {', '.join(name.split('/')[-1] for name in functions.names(suite))}")

@@ -7,8 +7,9 @@ import typer
 
 import psotrain
 from psotrain.cli.autoencode import autoencode
-from psotrain.cli.bench import bench, list_everything
+from psotrain.cli.bench import bench
 from psotrain.cli.compress import compress, decompress
+from psotrain.cli.listing import list_everything
 from psotrain.cli.shell import execute, new_app
 
 app = new_app()

@@ -1,1 +1,1 @@
-"""Real files: an image as the quantised codes of its own autoencoder. See docs/psoz.md."""
+"""An image as the quantised codes of its own autoencoder, in a `.psoz` file. Private."""

@@ -15,7 +15,12 @@ SUITES = {
 
 
 def names(suite: str | None = None) -> list[str]:
-    """Return the names of all functions, or of one suite: "classic", "cec2005" or "cec2008"."""
+    """Return the names of all functions, or of one suite: "classic", "cec2005" or "cec2008".
+
+    Example:
+        >>> names("cec2008")[:2]
+        ['cec2008/f1', 'cec2008/f2']
+    """
     chosen = SUITES if suite is None else [checks.one_of("suite", suite, SUITES)]
     return [name for each in chosen for name in SUITES[each]]
 

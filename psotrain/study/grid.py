@@ -1,9 +1,8 @@
-"""Runs algorithms on functions, a batch of runs to a cell, and saves each cell as it finishes."""
+"""Runs the cells of a grid, on one rank or several, and saves each as it finishes."""
 
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Protocol
@@ -11,15 +10,10 @@ from typing import Protocol
 import numpy as np
 import torch
 
-from psotrain.functions import Function
-from psotrain.search import minimize
 from psotrain.study.results import Row, resume_results, write_results
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.files import prepare_folder
-from psotrain.swarm.result import History
-from psotrain.swarm.team import Team, is_leader
+from psotrain.swarm.team import Team
 
-_CURVE_POINTS = 40
 _SECONDS_WORTH_A_SAVE = 0.1
 
 
@@ -30,65 +24,6 @@ class Job(Protocol):
     def identity(self) -> Row: ...
 
     def run(self, device: torch.device | str) -> Row: ...
-
-
-@dataclass(frozen=True)
-class Cell:
-    """One algorithm on one function.
-
-    Attributes:
-        function: Makes the function afresh, so that its noise does not depend on other cells.
-        unshifted: Makes the same function with its optimum at the origin, to run as a control.
-        tolerance: The error at or below which a run has succeeded.
-        labels: Entries of the row that, with the names and the dimension, tell cells apart.
-        digits: The significant digits of the errors that are kept.
-        with_curve: Whether the row holds the error against the evaluations.
-    """
-
-    algorithm: Algorithm
-    function: Callable[[], Function]
-    runs: int
-    max_evals: int
-    seed: int = 0
-    particles: int | None = None
-    tolerance: float = 1e-6
-    unshifted: Callable[[], Function] | None = None
-    labels: Mapping[str, object] = field(default_factory=dict)
-    digits: int = 17
-    with_curve: bool = True
-
-    @property
-    def identity(self) -> Row:
-        f = self.function()
-        return {"algorithm": self.algorithm.name, "function": f.name, "dim": f.dim, **self.labels}
-
-    def run(self, device: torch.device | str = "cpu") -> Row:
-        f = self.function()
-        history = self._history(f, device)
-        row = self.identity | {
-            "grade": self.algorithm.grade,
-            "evals": history.evals[-1],
-            "seconds": round(history.seconds[-1], 2),
-            "errors": [
-                float(f"{error:.{self.digits}g}") for error in history.run_losses[-1].tolist()
-            ],
-            # With no known optimum, there is nothing to come within a tolerance of.
-            "evals_to_success": None if f.optimum is None else _successes(history, self.tolerance),
-        }
-        if self.with_curve:
-            row["curve"] = _curve(history)
-        if self.unshifted is not None:
-            row["unshifted_errors"] = (
-                self._history(self.unshifted(), device).run_losses[-1].tolist()
-            )
-        return row
-
-    def _history(self, f: Function, device: torch.device | str) -> History:
-        return minimize(
-            f, f.bounds, dim=f.dim, start=f.start, algorithm=self.algorithm, runs=self.runs,
-            particles=self.particles, max_evals=self.max_evals, seed=self.seed, device=device,
-            progress=None if is_leader() else False,
-        ).history  # fmt: skip
 
 
 def run_grid(
@@ -154,23 +89,6 @@ def _run_all(cells: Sequence[Job], device: torch.device | str) -> list[Row]:
 def errors_of(row: Row, key: str = "errors") -> list[float]:
     """Return a row's errors. The file holds null for a run that never had a finite one."""
     return [math.inf if error is None else error for error in row[key]]
-
-
-def _successes(history: History, tolerance: float) -> list[int | None]:
-    """Return the evaluations that each run had spent by the generation in which it succeeded."""
-    reached, first = (history.run_losses <= tolerance).max(dim=0)
-    evals = history.run_evals.gather(0, first[None])[0]
-    return [int(count) if success else None for count, success in zip(evals, reached, strict=True)]
-
-
-def _curve(history: History) -> dict[str, list[float]]:
-    """Return the quartiles of the runs' errors, at evenly spaced evaluations."""
-    evals, losses = history.run_evals.numpy().T, history.run_losses.numpy().T
-    grid = np.unique(np.linspace(evals[:, 0].max(), evals.max(), _CURVE_POINTS).astype(int))
-    values = [y[np.searchsorted(x, grid, "right") - 1] for x, y in zip(evals, losses, strict=True)]
-    quartiles = np.quantile(values, [0.25, 0.5, 0.75], axis=0, method="nearest")
-    rounded = ([float(f"{value:.4g}") for value in line] for line in quartiles)
-    return {"evals": grid.tolist()} | dict(zip(("q1", "median", "q3"), rounded, strict=True))
 
 
 def _one_line_per_run(rows: Sequence[Row]) -> Iterator[Row]:

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import LogFormatter
 from numpy.typing import ArrayLike
 
@@ -73,6 +74,8 @@ def add_legend(figure: Figure) -> None:
 
 
 def save(figure: Figure, path: Path, dpi: int = 100) -> None:
-    with atomic(path) as file, warnings.catch_warnings():
+    for text in figure.findobj(Text):  # Whatever the user's settings say, a name is not LaTeX.
+        text.set_usetex(False)
+    with atomic(path) as file, warnings.catch_warnings(), rc_context({"text.usetex": False}):
         warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in a script the font lacks.
         figure.savefig(file, format=path.suffix[1:], dpi=dpi)

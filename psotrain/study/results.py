@@ -44,7 +44,7 @@ def write_results(
 
     table, rows = io.StringIO(), list(rows if csv_rows is None else csv_rows)
     columns = list({key: None for row in rows for key in row})
-    writer = csv.DictWriter(table, columns, lineterminator="\n")
+    writer = csv.DictWriter(table, columns)  # With a plain \n to end lines, \r would go unquoted.
     writer.writeheader()
     writer.writerows({key: _csv_cell(value) for key, value in row.items()} for row in rows)
     write_text(folder / "results.csv", table.getvalue())

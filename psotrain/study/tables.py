@@ -17,7 +17,8 @@ _LATEX = {character: f"\\{character}" for character in "#$%&_{}"} | {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    "[": "{[}",
+    "[": "{[}",  # After the end of a row, these two would be read as its options.
+    "*": "{*}",
 }
 
 

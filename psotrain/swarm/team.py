@@ -6,6 +6,7 @@ Every rank holds the whole swarm and draws the same random numbers, so only loss
 import atexit
 import gc
 import os
+import time
 from collections.abc import Callable, Mapping
 from datetime import timedelta
 from functools import cache
@@ -47,6 +48,8 @@ def _group(world: object) -> object:
 
 def _leave(is_ours: bool) -> None:
     """Join gloo's threads now: one that outlives the interpreter aborts the process."""
+    # They need the GIL to free the last message, and torch 2.6 holds it while it joins them.
+    time.sleep(0.1)
     if dist.is_initialized():
         dist.destroy_process_group(None if is_ours else _group(dist.group.WORLD))  # type: ignore[arg-type]
     _group.cache_clear()

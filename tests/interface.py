@@ -1,0 +1,78 @@
+"""Describes the public interface, a line for each thing that a user's program may rely on.
+
+`python -m tests.interface` adds new lines to the record. It never removes one.
+"""
+
+import dataclasses
+import importlib
+import inspect
+from pathlib import Path
+
+import typer
+
+from psotrain.cli.main import app
+from psotrain.swarm.algorithm import Algorithm
+
+RECORD = Path(__file__).parent / "samples" / "interface.txt"
+MODULES = ("psotrain", "psotrain.algorithms", "psotrain.functions", "psotrain.stats")
+MADE_BY_USERS = ("Search", "SwarmOptimizer", "TensorBoard")
+SET_IN_INIT = {"History": ("run_losses", "run_evals", "seconds", "evals")}
+
+
+def public():
+    for module in map(importlib.import_module, MODULES):
+        for name in module.__all__:
+            if not inspect.ismodule(value := getattr(module, name)):
+                yield f"{module.__name__}.{name}", value
+
+
+def parameters(name, function):
+    yield f"{name}()"
+    for place, p in enumerate(inspect.signature(function).parameters.values()):
+        default = "" if p.default is p.empty else f"={p.default!r}"
+        if p.name != "self":
+            yield f"{name}({'*' if p.kind is p.KEYWORD_ONLY else place}: {p.name}{default})"
+
+
+def members(name, kind):
+    fields = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    for index, field in enumerate(getattr(kind, "_fields", ())):
+        yield f"{name}[{index}] is .{field}"
+    for member in {*fields, *vars(kind), *SET_IN_INIT.get(kind.__name__, ())}:
+        if not member.startswith("_"):
+            value = vars(kind).get(member)
+            is_method = inspect.isfunction(value)
+            yield from parameters(f"{name}.{member}", value) if is_method else [f"{name}.{member}"]
+
+
+def flags(name, command):
+    for place, p in enumerate(command.params):
+        default = "required" if p.required else f"default {p.default}".replace("\\", "/")
+        spelling = (
+            " ".join(p.opts + p.secondary_opts) if p.opts[0][0] == "-" else f"argument {place}"
+        )
+        yield f"$ {name} {spelling}: {default}"
+    for word, below in getattr(command, "commands", {}).items():
+        yield f"$ {name} {word}"
+        yield from flags(f"{name} {word}", below)
+
+
+def describe():
+    lines = set(flags("psotrain", typer.main.get_command(app)))
+    for name, value in public():
+        if inspect.isfunction(value):
+            lines.update(parameters(name, value))
+        elif issubclass(value, Algorithm):
+            lines.update([f"{name} is {value.name!r}", *parameters(name, value)])
+        else:
+            lines.update([name, *members(name, value)])
+            lines.update(parameters(name, value) if value.__name__ in MADE_BY_USERS else ())
+    return lines
+
+
+def recorded():
+    return set(RECORD.read_text().splitlines()) if RECORD.exists() else set()
+
+
+if __name__ == "__main__":
+    RECORD.write_text("".join(f"{line}\n" for line in sorted(recorded() | describe())))
