@@ -13,6 +13,7 @@ from skimage.metrics import peak_signal_noise_ratio
 import psotrain
 from psotrain.cli.main import main
 from psotrain.codec import basis, container, tuning
+from psotrain.codec.quantiser import Quantiser
 from psotrain.image.files import SAMPLE, read_image
 
 CAMERA = read_image(SAMPLE).pixels
@@ -74,17 +75,17 @@ def test_it_beats_jpeg_of_the_same_size():
     assert result.psnr > peak_signal_noise_ratio(CAMERA, np.array(Image.open(jpeg))) + 1
 
 
-@pytest.mark.parametrize("bpp", [0.1, 1, 6])
+@pytest.mark.parametrize("bpp", [0.02, 0.1, 1, 6])
 def test_the_size_asked_for_is_met(bpp):
     result = psotrain.compress(CAT[:160, :200], bpp=bpp, tune=False)
     assert 8 * len(result.data) / (160 * 200) == pytest.approx(bpp, rel=0.05)
     assert not result.notes
 
 
-@pytest.mark.parametrize("bpp", [1e-9, 1e9])
+@pytest.mark.parametrize("bpp", [1e-320, 1e308])
 def test_a_size_out_of_reach_is_said_so(bpp):
     (line,) = psotrain.compress(CAMERA[:64, :64], bpp=bpp).notes
-    assert "out of reach" in line
+    assert "could not come within 5%" in line
 
 
 def test_quality_buys_fidelity_and_units_unless_the_ratio_is_fixed():
@@ -103,12 +104,33 @@ def test_training_finds_a_pattern_that_no_cosine_holds():
     assert psotrain.compress(pixels.astype(np.uint8), ratio=64, tune=False).psnr > 50
 
 
-def test_tuning_lowers_the_error_at_the_same_size(monkeypatch):
-    monkeypatch.setattr(tuning, "TUNING_EVALS", 120)
-    pixels = NOISE[..., 0]
-    tuned, plain = (psotrain.compress(pixels, bpp=2, tune=tune) for tune in (True, False))
-    assert len(tuned.data) == pytest.approx(len(plain.data), rel=0.015)
-    assert mse(pixels, tuned) < 0.97 * mse(pixels, plain)
+@pytest.mark.parametrize("ratio", [None, 16])
+@pytest.mark.parametrize("cell", [1, 2, 4])
+def test_a_pattern_that_every_block_repeats_is_kept(cell, ratio):
+    board = (255 * ((np.indices((64, 64)) // cell).sum(axis=0) % 2)).astype(np.uint8)
+    assert mse(board, psotrain.compress(board, quality=100, ratio=ratio, tune=False)) < 0.1
+
+
+def test_the_callers_torch_settings_change_nothing():
+    expected = psotrain.compress(CAT[:40, :40])
+    with torch.autocast("cpu"), torch.device("meta"):
+        found = psotrain.compress(CAT[:40, :40])
+    assert (found.data, found.psnr) == (expected.data, expected.psnr)
+
+
+def test_an_open_image_is_not_overwritten(folder):
+    with Image.open("a cät.PNG") as image, pytest.raises(ValueError, match="it is the input"):
+        psotrain.compress(image, "a cät.PNG")
+
+
+def test_tuning_mends_a_poor_quantiser(monkeypatch):
+    monkeypatch.setattr(tuning, "TUNING_EVALS", 96)
+    no_dead_zone = 0.7, 0.7, 1.3, 0.5, 0.4, 0.5, 0.5, 0.0, 0.0
+    monkeypatch.setattr(Quantiser.__init__, "__defaults__", no_dead_zone)
+    pixels = CAMERA[100:228, 200:328]
+    tuned, plain = (psotrain.compress(pixels, bpp=0.8, tune=tune) for tune in (True, False))
+    assert len(tuned.data) == pytest.approx(len(plain.data), rel=0.01)
+    assert tuned.psnr > plain.psnr + 0.5
 
 
 @pytest.mark.parametrize("shape", [(700, 500), (1, 400_000), (200_000, 3, 3)])
@@ -147,6 +169,7 @@ def test_what_is_dropped_is_said_in_one_line(folder, capsys):
     [
         ("compress in.png -o in.png", "it is the input"),
         ("compress in.png -o link.psoz", "it is the input"),
+        ("compress in.png -o other.JPG", "end it in .psoz"),
         ("compress in.png -o .", "not a regular file"),
         ("compress in.png -o in.png/a.psoz", "cannot write"),
         ("compress in.png", "--output"),

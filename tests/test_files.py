@@ -43,3 +43,11 @@ def test_compare_results_of_format_1_open():
     (swarm, adam), settings = read_results(SAMPLES / "compare-1")
     assert (settings["command"], settings["max_evals"]) == ("compare", 60)
     assert (swarm["method"], swarm["evals"], adam["momentum"]) == ("pso", 60, 0.9)
+
+
+def test_a_replaced_file_keeps_its_mode_and_may_have_a_long_name(tmp_path):
+    path = tmp_path / ("画" * 84)
+    path.touch(mode=0o600)
+    with atomic(path) as file:
+        file.write(b"new")
+    assert path.read_bytes() == b"new" and path.stat().st_mode & 0o777 == 0o600

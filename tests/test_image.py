@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageCms
@@ -102,6 +103,30 @@ def test_exif_orientation_is_applied(tmp_path, gray, orientation, kind):
     options = {"webp": {"lossless": True}, "jpg": {"quality": 100}}.get(kind, {})
     Image.fromarray(STORED[orientation](gray)).save(path, exif=exif, **options)
     np.testing.assert_allclose(read_image(path).pixels, gray, atol=2 if kind == "jpg" else 0)
+
+
+@pytest.mark.parametrize(
+    ("stored", "options"),
+    [
+        (lambda g: 65535 - g * np.uint16(257), {"photometric": "miniswhite"}),
+        (lambda g: np.rint(g * (32767 / 255)).astype(np.int16), {}),
+        (lambda g: g * np.uint32(0x01010101), {}),
+        (lambda g: g * np.float32(1.001 / 255) - np.float32(1e-4), {}),
+    ],
+    ids=["white is zero", "signed", "32 bits", "overshooting floats"],
+)
+def test_deep_tiffs_of_other_writers(tmp_path, stored, options):
+    ramp = np.arange(256, dtype=np.uint8).reshape(8, 32)
+    tifffile.imwrite(tmp_path / "a.tif", stored(ramp), **options)
+    assert (read_image(tmp_path / "a.tif").pixels == ramp).all()
+
+
+def test_deep_colour_and_damaged_metadata(tmp_path, gray):
+    (tmp_path / "a.ppm").write_bytes(b"P6 1 1 65535 \xff\xff\x80\x80\x00\x00")
+    picture = read_image(tmp_path / "a.ppm")
+    assert picture.pixels.tolist() == [[[255, 128, 0]]] and "depth" in picture.note
+    Image.fromarray(gray).save(tmp_path / "a.png", exif=b"Exif\0\0garbagegarbage")
+    assert (read_image(tmp_path / "a.png").pixels == gray).all()
 
 
 def test_cmyk_gif_and_profiles(tmp_path, gray):

@@ -20,9 +20,7 @@ def compress(
     ] = None,
     ratio: Annotated[
         str | None,
-        typer.Option(
-            help="Pixels per hidden unit, such as 4. Default: whatever suits the quality."
-        ),
+        typer.Option(help="Pixels per hidden unit: 2, 4, 8, 16, 32 or 64. Default: by quality."),
     ] = None,
     tune: Annotated[bool, typer.Option(help="Let the swarm tune the quantiser.")] = True,
     seed: Seed = 0,

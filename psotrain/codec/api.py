@@ -3,11 +3,15 @@
 import io
 import numbers
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+import torch
+from PIL import Image
 
 from psotrain.codec import container
 from psotrain.codec.decoder import decode
@@ -29,7 +33,7 @@ class Compressed:
         bpp: Its bits per pixel, counting every byte.
         psnr: In dB, over all channels, measured by decoding `data`. Infinite for an exact copy.
         hidden_units: Those of each plane: one for a gray image, and three for a colour one.
-        notes: What was dropped from the image, and whether `bpp` was out of reach.
+        notes: What was dropped from the image, and whether `bpp` could not be met.
     """
 
     data: bytes = field(repr=False)
@@ -54,11 +58,12 @@ def compress(
 
     Args:
         image: An image file, a Pillow image, or a uint8 array, `[height, width]` or
-            `[height, width, 3]`.
+            `[height, width, 3]`. An array comes back in the shape that it has.
         output: The file to write, if any. It is never the input.
         quality: From 1 to 100, much as for JPEG. The default is 75.
         bpp: In place of `quality`, the size to aim for in bits per pixel.
-        ratio: Fixes the hidden units at 64 / `ratio`. By default they follow from the quality.
+        ratio: 2, 4, 8, 16, 32 or 64, to fix the hidden units at 64 / `ratio`. By default they
+            follow from the quality.
         tune: Whether the swarm tunes the quantiser. It is faster without.
         seed: The same seed gives the same file, on one machine with one number of threads.
         progress: Whether to show bars. The default shows them in a terminal or notebook.
@@ -82,16 +87,19 @@ def compress(
     height, width = picture.pixels.shape[:2]
     container.check_shape((height, width))
     if output is not None:
-        check_output(Path(output), image)
+        check_output(Path(output), getattr(image, "filename", None) or image)
+        if Path(output).suffix.lower() in Image.registered_extensions():
+            raise ValueError(f"cannot write {output}: that is an image's name; end it in .psoz")
 
-    size, step = None if bpp is None else bpp * height * width / 8, step_of_quality(quality)
-    content = encode(picture.pixels, step, size, units, tune=tune, seed=seed, progress=progress)
+    step = step_of_quality(quality)
+    size = None if bpp is None else min(max(bpp * height * width / 8, 1), 2**32)
+    with _plain_torch():
+        content = encode(picture.pixels, step, size, units, tune=tune, seed=seed, progress=progress)
     data = container.pack(content)
     psnr, reached = errors(picture.pixels, decompress(data))["psnr"], 8 * len(data) / height / width
     notes = [picture.note] if picture.note else []
     if bpp is not None and abs(reached / bpp - 1) > _BPP_TOLERANCE:
-        which = "this image" if ratio is None else f"this image at ratio {ratio}"
-        notes.append(f"{bpp:g} bits per pixel is out of reach for {which}: it took {reached:.4g}")
+        notes.append(f"could not come within 5% of {bpp:g} bits per pixel: it took {reached:.4g}")
     if output is not None:
         with atomic(Path(output)) as file:
             file.write(data)
@@ -125,11 +133,24 @@ def decompress(
         raise ValueError(f"cannot read {name}: {cause}") from None
     if output is not None:
         check_output(Path(output), source)
-    pixels = decode(content)
+    with _plain_torch():
+        pixels = decode(content)
     if output is not None:
         write_image(Path(output), pixels)
     return pixels
 
 
 def _open(source: str | os.PathLike[str] | bytes) -> BinaryIO:
-    return open(source, "rb") if isinstance(source, str | os.PathLike) else io.BytesIO(source)
+    if isinstance(source, str | os.PathLike):
+        return open(source, "rb")
+    if not isinstance(source, bytes | bytearray | memoryview):
+        raise TypeError(f"source must be a path or bytes, not {type(source).__name__}")
+    return io.BytesIO(source)
+
+
+@contextmanager
+def _plain_torch() -> Iterator[None]:
+    """Work on the CPU at full precision, whatever the caller has set for their own models."""
+    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    with on_cpu, torch.autocast("cpu", enabled=False):
+        yield

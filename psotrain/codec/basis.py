@@ -33,7 +33,7 @@ def learn_basis(
     order = torch.randperm(len(busy), generator=torch.Generator().manual_seed(seed))
     sample = details[busy[order[:_ROTATION_BLOCKS]]]
     if len(basis) < BLOCK_PIXELS - 1:  # With 63 units and the mean, any decoder is exact.
-        basis = _train(sample[:_TRAINING_BLOCKS], len(basis), seed, progress)
+        basis = _train(sample, len(basis), seed, progress)
     return _most_useful(_rotate(basis, sample, step), details, step, units)
 
 
@@ -42,6 +42,9 @@ def _train(blocks: Tensor, hidden: int, seed: int, progress: bool | None) -> Ten
 
     The encoder is not kept: given a linear decoder, the best codes are a projection.
     """
+    # Half are negated. Otherwise the output's bias, which is not kept, could hold a pattern.
+    half = _TRAINING_BLOCKS // 2
+    blocks = torch.cat([blocks[:half], -blocks[-half:]])
     blocks = blocks / blocks.abs().max()
     model = build_autoencoder(hidden, seed).to(blocks)
     fewest, most = TRAINING_EVALS

@@ -37,7 +37,7 @@ def _prior() -> np.ndarray:
         [32 * _COUNT * mean**v // (mean + _ONE) ** v if v < 4096 else 0 for v in LOWEST.tolist()]
         for mean in [1, *_EDGES]
     ]
-    return np.array([[a - b + 4 for a, b in pairwise([*tail, 0])] for tail in tails])
+    return np.array([[a - b + 4 for a, b in pairwise([*tail, 0])] for tail in tails], np.int64)
 
 
 _PRIOR = _prior()

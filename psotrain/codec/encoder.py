@@ -17,6 +17,10 @@ from psotrain.codec.decoder import restore_planes, smooth
 from psotrain.codec.pyramid import Pyramid, pyramids
 from psotrain.codec.quantiser import Quantiser
 
+_SMALL = 5000
+"""Below this many bytes, the few by which a measure is out would matter."""
+_WORTH_A_SCAN = 0.035
+
 
 def step_of_quality(quality: float) -> float:
     """Return the step, in gray levels. It follows JPEG's scale, so that qualities feel alike."""
@@ -66,18 +70,28 @@ def _step_of_size(
 
     def miss(log_step: float) -> float:
         if log_step not in misses:
-            misses[log_step] = math.log(container.measure(at_step(math.exp(log_step))) / size)
+            content = at_step(math.exp(log_step))
+            found = len(container.pack(content)) if size < _SMALL else container.measure(content)
+            misses[log_step] = math.log(found / size)
         return 0 if abs(misses[log_step]) < near else misses[log_step]
+
+    def nearest() -> float:
+        return min(misses, key=lambda tried: abs(misses[tried]))
 
     # The size falls about as fast as the step rises. Stride further each time, until it is passed.
     lowest, highest = math.log(FINEST_STEP), math.log(COARSEST_STEP)
     here, stride = math.log(step), 1.0
     while miss(here) and (there := min(max(here + stride * miss(here), lowest), highest)) != here:
         if miss(here) * miss(there) < 0:
-            brentq(miss, here, there, xtol=1e-4)
+            here = brentq(miss, here, there, xtol=1e-4)
             break
         here, stride = there, 2 * stride
-    return math.exp(min(misses, key=lambda tried: abs(misses[tried])))
+    if min(misses.values()) < 0 < max(misses.values()):
+        # On a regular pattern many codes change at once, and the size jumps. Look around the jump.
+        for offset in sorted(np.linspace(-0.8, 0.8, 64), key=abs):
+            if abs(misses[nearest()]) > _WORTH_A_SCAN:
+                miss(min(max(here + offset, lowest), highest))
+    return math.exp(nearest())
 
 
 def _smoothed_where_it_helps(content: Content, image: Sequence[Pyramid]) -> Content:

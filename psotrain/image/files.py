@@ -2,12 +2,13 @@
 
 import os
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from psotrain.swarm.files import atomic
 
@@ -15,7 +16,7 @@ SAMPLE = Path(__file__).with_name("camera.png")
 MAX_PIXELS = 150_000_000
 
 _GRAY_MODES = ("1", "L", "LA", "La")
-_TIFF_BITS_PER_SAMPLE = 258
+_LONGEST_SIDES = {"JPEG": 65_500, "WEBP": 16_383}
 _FORMATS = {".png": "PNG", ".bmp": "BMP", ".tif": "TIFF", ".tiff": "TIFF", ".webp": "WEBP"}
 _FORMATS |= {".pgm": "PPM", ".ppm": "PPM", ".jpg": "JPEG", ".jpeg": "JPEG"}
 _OPTIONS: dict[str, Any] = {"WEBP": {"lossless": True}, "JPEG": {"quality": 95, "subsampling": 0}}
@@ -68,7 +69,7 @@ def as_picture(image: Source) -> Picture:
     if isinstance(image, str | os.PathLike):
         return read_image(image)
     if isinstance(image, Image.Image):
-        return _picture("the image", image.copy())
+        return _picture("the image", image)
     pixels = np.asarray(image)
     if pixels.dtype != np.uint8 or pixels.ndim < 2 or pixels.shape[2:] not in ((), (3,)):
         raise ValueError(
@@ -90,25 +91,26 @@ def image_format(path: Path) -> str:
 def write_image(path: Path, pixels: np.ndarray) -> None:
     """Write without loss, unless the name asks for JPEG."""
     kind = image_format(path)
+    if max(pixels.shape[:2]) > (most := _LONGEST_SIDES.get(kind, MAX_PIXELS)):
+        raise ValueError(f"cannot write {path}: {kind} allows {most:,} pixels a side; use .png")
     with atomic(path) as file:
         Image.fromarray(pixels).save(file, kind, **_OPTIONS.get(kind, {}))
 
 
 def _picture(name: str, image: Image.Image) -> Picture:
     is_deep = image.mode.startswith(("I", "F"))
-    # Pillow narrows 16-bit colour as it loads, so ask before that.
-    was_narrowed = any(";16" in str(tile.args) for tile in getattr(image, "tile", []))
     losses = {
         "alpha": image.has_transparency_data,
-        "depth beyond 8 bits": is_deep or (was_narrowed and image.format != "BMP"),
+        "depth beyond 8 bits": is_deep or _is_narrowed(image),
         "later frames": getattr(image, "is_animated", False),
         "CMYK inks (now RGB)": image.mode == "CMYK",
         "the colour profile": not _is_srgb(image.info.get("icc_profile")),
     }
-    bits = getattr(image, "tag_v2", {}).get(_TIFF_BITS_PER_SAMPLE, (16,))[0]
-    ImageOps.exif_transpose(image, in_place=True)
+    tiff_tags, image = dict(getattr(image, "tag_v2", {})), image.copy()
+    with suppress(Exception):  # Damaged metadata must not cost the pixels.
+        ImageOps.exif_transpose(image, in_place=True)
     if is_deep:
-        pixels = _eight_bits(np.asarray(image), bits)
+        pixels = _eight_bits(np.asarray(image), tiff_tags)
     else:
         pixels = np.array(image.convert("L" if image.mode in _GRAY_MODES else "RGB"))
     if pixels.ndim == 3 and all(np.array_equal(pixels[..., 0], pixels[..., c]) for c in (1, 2)):
@@ -121,13 +123,31 @@ def _is_srgb(profile: bytes | None) -> bool:
     return not profile or b"sRGB" in profile.replace(b"\0", b"")
 
 
-def _eight_bits(values: np.ndarray, bits: int) -> np.ndarray:
+def _is_narrowed(image: Image.Image) -> bool:
+    """Whether Pillow cuts deep colour to 8 bits. It can tell only before it loads them."""
+    tiles = getattr(image, "tile", [])
+    if image.format == "PPM":
+        return any(
+            tile.codec_name != "raw" and tile.args[-1] in range(256, 2**16) for tile in tiles
+        )
+    return image.format != "BMP" and any(";16" in str(tile.args) for tile in tiles)
+
+
+def _eight_bits(values: np.ndarray, tiff_tags: dict[int, Any]) -> np.ndarray:
     """Scale gray levels down, never clipping. Floats and 32 bits have no set white: guess one."""
-    whites = [1, 255, 65535] if values.dtype.kind == "f" else [255, 65535]
-    if values.dtype.kind != "f" and bits <= 16:
-        whites = [2**bits - 1]
+    bits = tiff_tags.get(ExifTags.Base.BitsPerSample, (16,))[0]
+    is_signed = tiff_tags.get(ExifTags.Base.SampleFormat, (1,))[0] == 2
+    if values.dtype.kind == "f":
+        whites = [1, 255, 65535]
+    elif bits <= 16:
+        whites = [2 ** (bits - is_signed) - 1]
+    else:  # Pillow reads all 32-bit integers as signed.
+        values, whites = values if is_signed else values.view(np.uint32), [255, 65535]
     if not np.isfinite(values).all():
         raise ValueError("it holds NaN or infinity")
-    black, highest = min(float(values.min()), 0), float(values.max())
-    white = next((white for white in whites if highest <= white and black == 0), highest)
-    return np.rint((values.astype(np.float32) - black) * (255 / (white - black or 1))).astype("u1")
+    black, white = min(float(values.min()), 0), float(values.max())
+    if black >= -0.1 * white:  # Resampling leaves values a little outside their range.
+        white = max(next((usual for usual in whites if white <= 1.2 * usual), 0), white)
+    levels = np.rint((values.astype(np.float32) - black) * (255 / (white - black or 1)))
+    white_is_zero = tiff_tags.get(ExifTags.Base.PhotometricInterpretation) == 0
+    return (255 - levels if white_is_zero else levels).astype(np.uint8)

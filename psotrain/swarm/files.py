@@ -2,9 +2,10 @@
 
 import os
 import secrets
+import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -14,9 +15,11 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
     """Yield a file that replaces `path` once it has been written in full."""
     _check_regular(path)
     path = path.resolve()  # Write through a link, and not over it.
-    draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
+    draft = path.with_name(f".{path.name[:40]}.{secrets.token_hex(4)}.part")
     try:
         with open(draft, "xb") as file:
+            with suppress(OSError):  # There may be no old file, or no modes on this disk.
+                shutil.copymode(path, draft)
             yield file
             file.flush()
             os.fsync(file.fileno())
