@@ -72,10 +72,14 @@ class Results:
     def of(self, part: str, shifted: bool = False) -> Analysis:
         return Analysis([r for r in self.rows if (r["part"], r["shifted"]) == (part, shifted)])
 
-    def curves(self, part: str, shifted: bool = False, columns: int = 4) -> str:
+    def curves(
+        self, part: str, shifted: bool = False, columns: int = 4, generations: int | None = None
+    ) -> str:
         file = f"{self.name}-{part}{'-moved' if shifted else ''}.png".lower().replace("_", "-")
         if self.pictures is not None:
-            charts.draw_convergence(self.of(part, shifted), self.pictures / file, columns, dpi=64)
+            charts.draw_convergence(
+                self.of(part, shifted), self.pictures / file, columns, 64, generations
+            )
         return f"![Median error, with a band between the quartiles]({file})"
 
     def verdicts(self, label: str, claims: Mapping[str, Published]) -> str:

@@ -126,8 +126,9 @@ def _table(rows: list[Row], published: Published) -> Table:
         groups = [[row for row in of if row["ratio"] == ratio] for ratio in ratios]
         return [" / ".join(f"{median(r[k] for r in g):.2f}" for k in keys if g) for g in groups]
 
+    one_per_seed = list({(row["ratio"], row["seed"]): row for row in rows}.values())
     lines = [
-        [name, "", "", "", *cells([row for row in rows if row["loss"] == "mse"], key)]
+        [name, "", "", "", *cells(one_per_seed, key)]
         for name, key in (("floor", "floor_mse"), ("PCA", "pca_mse"))
     ]
     order = [(name, "mse") for name in METHODS.split(",")] + FURTHER

@@ -3,9 +3,12 @@
 from collections.abc import Iterator
 from itertools import product
 
+import numpy as np
+
 from experiments import claims, reproduction
 from experiments.claims import Results, beside, published
 from psotrain.algorithms import APSO, CLPSO, FLPSOQIW, FPSO, MPSOCIS
+from psotrain.study.analysis import SOLVED, Analysis
 from psotrain.study.cell import Cell
 
 RULES = {
@@ -36,6 +39,14 @@ def protocol(full: bool) -> Iterator[Cell]:
         )
 
 
+def by_the_means(analysis: Analysis) -> str:
+    ours, counts = np.clip(analysis.means(analysis.control), SOLVED, None), []
+    for rival in analysis.rivals:
+        signs = np.sign(np.clip(analysis.means(rival), SOLVED, None) - ours).tolist()
+        counts.append(f"{signs.count(1)}/{signs.count(0)}/{signs.count(-1)} against {rival}")
+    return ", ".join(counts)
+
+
 def page(results: Results) -> Iterator[str]:
     plain, moved = results.of("main"), results.of("main", shifted=True)
     yield "## Verdicts (Table 2)"
@@ -50,6 +61,7 @@ def page(results: Results) -> Iterator[str]:
         "CLPSO. Its mean ranks are 2.21 for MPSO-CIS, 2.29 for FLPSO-QIW, 3.00 for APSO, 3.21 for "
         "CLPSO and 4.29 for FPSO, with a chi-square of 7.914."
     )
+    yield f"Ours by the means, with errors below 1e-8 equal: {by_the_means(plain)}."
     yield claims.pairwise(plain)
     yield claims.friedman(plain)
     yield f"## With the optimum moved\n\nMean errors:\n\n{beside(moved)}"

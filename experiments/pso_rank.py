@@ -23,6 +23,7 @@ NTVE = {"sphere": (1.5, 1), "rosenbrock": (1, 1.5), "schaffer-f6": (1.5, 1.5)}  
 BUCKETS = (0, 0.2, 0.4, 0.6, 0.8)
 SWEPT = ("rastrigin", "ackley", "griewank")
 IMPOSED: dict[str, Any] = {"boundary": "clamp", "max_speed": 0.5, "initialiser": "outward"}
+DEFAULT_WALLS: dict[str, Any] = {"boundary": "reflect", "initialiser": "uniform"}
 RANK, PRINTED = alg.PSORank(**IMPOSED), alg.PSORankPrinted(**IMPOSED)
 
 RIVALS = "tpso ipso pso-ntve center-pso fips scatter-pso clpso pso-rank"
@@ -111,12 +112,19 @@ def protocol(full: bool) -> Iterator[Cell]:
                 runs = 3 if rule.name == "scatter-pso" and not full else 100
                 imposed = replace(rule, **IMPOSED)
                 yield cell(f"{dim}-D", rule.name, imposed, name, dim, runs, shift)
+                if dim == 10 and not shift:
+                    yield cell(
+                        "reflecting", rule.name, replace(imposed, **DEFAULT_WALLS), name, dim, runs
+                    )
             for label, rule in READINGS.items():
                 yield cell(f"readings {dim}-D", label, rule, name, dim, 100, shift)
     for shift, name, label in product((False, True), ABLATION, ABLATION["sphere"]):
         on = {"social_impact": "L", "dependent_coefficients": "RC", "nonlinear_inertia": "IW"}
         switches: dict[str, Any] = {key: short in label.split("+") for key, short in on.items()}
         yield cell("ablation", label, replace(RANK, **switches), name, 10, 50, shift)
+        if not shift:
+            rule = replace(RANK, **switches, **DEFAULT_WALLS)
+            yield cell("reflecting ablation", label, rule, name, 10, 50)
         if switches["social_impact"]:
             rule = replace(PRINTED, **switches)
             yield cell("printed ablation", f"{label}, as printed", rule, name, 10, 50, shift)
@@ -197,7 +205,10 @@ def page(results: Results) -> Iterator[str]:
         yield f"Success rates:\n\n{beside(plain, SUCCESS_RATES[dim], claims.success_rate)}"
         yield "Taillard's test (and Fisher's): 1 if PSO-rank succeeds more, 2 if both always do."
         yield successes_tested(plain)
-    yield f"## Convergence in 30 dimensions (Figure 7)\n\n{results.curves('30-D', columns=3)}"
+    yield "## All eight in 10 dimensions, with our default start and walls"
+    yield f"Mean errors:\n\n{beside(results.of('reflecting'), MEANS[10])}"
+    yield "## Convergence in 30 dimensions (Figure 7)"
+    yield results.curves("30-D", columns=3, generations=GENERATIONS[30])
     yield "## Overall (Figures 8 and 9)"
     yield "The paper gives PSO-rank the best of each measure, and a success rate above 0.92."
     yield overall([results.of(f"{dim}-D") for dim in MEANS])
@@ -205,6 +216,7 @@ def page(results: Results) -> Iterator[str]:
     yield "L is social impact, RC dependent coefficients, and IW nonlinear inertia. Mean errors:"
     yield beside(results.of("ablation"), ABLATION)
     yield f"With the optimum moved:\n\n{beside(results.of('ablation', shifted=True))}"
+    yield f"With our default start and walls:\n\n{beside(results.of('reflecting ablation'))}"
     for part in ("ablation", "printed ablation"):
         yield f"Verdicts of the {part}:\n\n{claims.verdict_grid(results.of(part), ABLATION)}"
     yield f"As printed:\n\n{beside(results.of('printed ablation'), ABLATION)}"

@@ -54,7 +54,7 @@ def protocol(full: bool) -> Iterator[Cell]:
         rules = {
             "pso-ws": PSOWS(),
             "cso": CSO(phi=CSO_PHI[dim][name[-1] in "237"], boundary="clamp"),
-            "ccpso2": CCPSO2(boundary="clamp"),
+            "ccpso2": CCPSO2(),  # Clamping would strand some of its coordinates on the walls.
         }
         if full or dim == 100 or name == "cec2008/f1":
             rules[PRINTED] = PSOWS(follow="velocity", phi=1.496)

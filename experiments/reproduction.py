@@ -43,7 +43,10 @@ class Paper:
     title: str
     protocol: Callable[[bool], Iterable[Job]]
     page: Callable[[Results], Iterator[str]]
-    preface: str = f"Where a cell has two figures, they are published / measured. {RULE}"
+    preface: str = (
+        "Where a cell has two figures, they are published / measured. A figure that our copy of "
+        f"the paper has lost is left empty. {RULE}"
+    )
 
     def tables(self, rows: Sequence[Row], pictures: Path | None) -> str:
         """Return the report's text, and draw its pictures if there is a folder for them."""

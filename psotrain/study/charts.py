@@ -15,14 +15,18 @@ _SMALLEST_SHOWN = 1e-30
 """A logarithmic axis has no zero, so smaller errors are drawn here."""
 
 
-def draw_convergence(analysis: Analysis, path: Path, columns: int = 3, dpi: int = 100) -> None:
+def draw_convergence(
+    analysis: Analysis, path: Path, columns: int = 3, dpi: int = 100, generations: int | None = None
+) -> None:
+    """Draw errors against evaluations or, given how many every run made, against generations."""
     figure, axes = plots.panels(len(analysis.functions), columns)
     for panel, function, floor in _scaled(analysis, axes):
         for index, algorithm in enumerate(analysis.algorithms):
             curve = analysis.cells[function, algorithm]["curve"]
             quartiles = np.array([curve[key] for key in ("q1", "median", "q3")], dtype=float)
-            plots.draw_band(panel, curve["evals"], quartiles.clip(floor), algorithm, index)
-        panel.set_xlabel("evaluations")
+            x = np.linspace(0, generations, len(quartiles[0])) if generations else curve["evals"]
+            plots.draw_band(panel, x, quartiles.clip(floor), algorithm, index)
+        panel.set_xlabel("generations" if generations else "evaluations")
         panel.xaxis.set_major_locator(MaxNLocator(4))
         panel.xaxis.set_major_formatter("{x:,.0f}")
     plots.add_legend(figure)

@@ -1,0 +1,55 @@
+"""Rewrites the tables and pictures of the docs from the committed results."""
+
+import re
+from pathlib import Path
+
+from experiments import (
+    image_compression,
+    mpso_cis,
+    mslpso,
+    overview,
+    pso_ils,
+    pso_rank,
+    pso_ws,
+    rate_distortion,
+)
+from psotrain.study.grid import find_rows
+from psotrain.study.results import Row, read_results
+from psotrain.swarm.files import write_text
+
+RESULTS = Path(__file__).parent / "results"
+DOCS = Path(__file__).parents[1] / "docs"
+MARK = "<!-- `python -m experiments.pages` writes the rest of this page. -->"
+
+
+def pages(draw: bool) -> dict[Path, str]:
+    """Return each page's text: its own words down to the mark, and then the tables."""
+    pictures = DOCS / "images" if draw else None
+    tables = {
+        "rate-distortion": rate_distortion.tables(_stored("rate_distortion"), pictures),
+        "papers/image-experiment": image_compression.tables(_stored("image_compression")),
+    }
+    for script in (pso_rank, pso_ils, mslpso, pso_ws, mpso_cis, overview):
+        paper = script.PAPER
+        identities = [cell.identity for cell in paper.protocol(False)]
+        rows = find_rows(identities, _stored(paper.name))
+        if len(rows) < len(identities):
+            raise ValueError(f"{RESULTS / paper.name} lacks cells; run experiments.{paper.name}")
+        name = "README" if script is overview else paper.name.replace("_", "-")
+        tables[f"papers/{name}"] = paper.tables(list(rows.values()), pictures)
+    return {DOCS / f"{name}.md": _page(name, text) for name, text in tables.items()}
+
+
+def _page(name: str, tables: str) -> str:
+    words = (DOCS / f"{name}.md").read_text("utf-8").partition(MARK)[0]
+    images = "../" * name.count("/") + "images"
+    return f"{words}{MARK}\n\n" + re.sub(r"\]\((.*\.png)\)", rf"]({images}/\1)", tables)
+
+
+def _stored(name: str) -> list[Row]:
+    return read_results(RESULTS / name)[0]
+
+
+if __name__ == "__main__":
+    for path, text in pages(draw=True).items():
+        write_text(path, text)
