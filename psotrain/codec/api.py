@@ -151,6 +151,6 @@ def _open(source: str | os.PathLike[str] | bytes) -> BinaryIO:
 @contextmanager
 def _plain_torch() -> Iterator[None]:
     """Work on the CPU at full precision, whatever the caller has set for their own models."""
-    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    on_cpu = nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
     with on_cpu, torch.autocast("cpu", enabled=False):
         yield
