@@ -1,25 +1,86 @@
-"""Every Python block of the README and the docs runs, a page's blocks in order."""
+"""The README and the docs: their code runs, their links work, and their tables are current."""
 
+import importlib
 import re
+import runpy
+import shlex
+import tomllib
 from pathlib import Path
 
 import pytest
+import typer
+from PIL import Image
+
+from experiments import pages
+from psotrain.cli.main import main
+from psotrain.image.files import SAMPLE
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+SMALL = {"autoencode": "--max-evals 40 --runs 1 --ratios 16", "bench": "--max-evals 70 --runs 2"}
 
 
-def blocks(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
-def test_code_blocks_run(page, tmp_path, monkeypatch):
+def pages_with(language):
+    found = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_with_photographs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page)), {"__name__": "__main__"})
+    monkeypatch.setattr("psotrain.codec.basis.TRAINING_EVALS", (90, 90))
+    monkeypatch.setattr("psotrain.codec.tuning.TUNING_EVALS", 13)
+    with Image.open(SAMPLE) as camera:
+        for name in ("photo.jpg", "other.jpg"):
+            camera.resize((80, 64)).save(name)
+
+
+@pages_with("python")
+def test_python_blocks_run(page):
+    exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
+
+
+def check_command(words):
+    """Run a psotrain command on a small budget. The others are long, so check what they name."""
+    match words:
+        case ["psotrain", command, *rest] | ["torchrun", _, _, _, "-m", "psotrain", command, *rest]:
+            assert main([command, *rest, *SMALL.get(command, "").split()]) == 0
+        case ["python", "-m", "experiments.pages" | "tests.interface"]:
+            assert importlib.util.find_spec(words[2])
+        case ["python", "-m", module, *rest]:
+            script = importlib.import_module(module.replace(".speed", ".speed.__main__"))
+            app = script.PAPER.app() if hasattr(script, "PAPER") else script.app
+            typer.main.get_command(app).make_context(module, rest)
+        case ["make", target]:
+            assert f"\n{target}:" in (ROOT / "Makefile").read_text()
+        case ["pip", "install", what]:
+            project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+            assert what in [".", *(f".[{extra}]" for extra in project["optional-dependencies"])]
+        case _:
+            assert words[0] == "torchrun", words
+            runpy.run_path(str(ROOT / words[-1]), run_name="__main__")
+
+
+@pages_with("sh")
+def test_shell_blocks_run(page):
+    for line in "".join(blocks(page, "sh")).splitlines():
+        check_command(shlex.split(line, comments=True))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):
-        assert (page.parent / target).exists(), target
+    for file, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_generated_tables_are_those_of_the_committed_results():
+    for path, text in pages.pages(draw=False).items():
+        assert path.read_text("utf-8") == text, "run python -m experiments.pages"
