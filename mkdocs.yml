@@ -41,6 +41,7 @@ nav:
       - docs/glossary.md
   - How to:
       - docs/training.md
+      - docs/plans.md
       - docs/data.md
       - docs/comparing.md
       - docs/own-loop.md

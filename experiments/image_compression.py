@@ -20,7 +20,7 @@ from psotrain.cli.shell import execute, new_app, note, parse_ratios, split
 from psotrain.image.files import SAMPLE, read_image
 from psotrain.image.picture import Picture
 from psotrain.image.trials import default_evals, run_trial
-from psotrain.nn.methods import Method
+from psotrain.study.methods import Method
 from psotrain.study.results import Row
 from psotrain.study.tables import Table, marked
 from psotrain.support import checks

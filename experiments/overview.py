@@ -14,10 +14,10 @@ from psotrain import functions, stats
 from psotrain.algorithms.registry import REGISTRY
 from psotrain.image.files import SAMPLE, read_image
 from psotrain.image.trials import run_trial
-from psotrain.nn.methods import Method
 from psotrain.study.analysis import SOLVED, Analysis
 from psotrain.study.cell import Cell
 from psotrain.study.grid import Job
+from psotrain.study.methods import Method
 from psotrain.study.results import Row
 from psotrain.study.tables import Table
 

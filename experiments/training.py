@@ -8,24 +8,25 @@ import math
 import sys
 import time
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from statistics import median
 from typing import Annotated, Any
-from unittest.mock import patch
 
 import torch
 import typer
-from torch import Tensor, nn
+from torch import nn
 
+import psotrain
 from examples import cartpole, digits
 from examples.sign_network import Sign, accuracy
 from experiments.common import fashion, rivals
+from experiments.common.small_tasks import one_less_f1, rare_class
 from experiments.common.tasks import run_tasks
 from psotrain.cli.shell import execute, new_app, split
-from psotrain.nn.methods import Method
+from psotrain.nn.planning.settings import GuideSettings
+from psotrain.study.methods import Method
 from psotrain.study.results import Row
 from psotrain.study.tables import Table
 from psotrain.support import checks
@@ -74,18 +75,12 @@ def on_digits(
     return {"score": 100 * float(accuracy(model(x), y))} | spent
 
 
-def one_less_f1(output: Tensor, target: Tensor) -> Tensor:
-    said = output[:, 0] > 0
-    return 1 - 2 * (said * target).sum() / (said.sum() + target.sum())
-
-
 def on_a_rare_class(run: Run) -> Row:
-    x = torch.randn(6000, 6, generator=torch.Generator().manual_seed(0))
-    y = (x[:, 0] + x[:, 1] ** 2 > 3.5).float()
+    train, (x, y) = rare_class()
     torch.manual_seed(run.seed)
     model = fashion.dense(6, 12, 1, activation=nn.Tanh)
-    spent = by_evals(run, model, (x[:2000], y[:2000]), one_less_f1)
-    return {"score": 100 * (1 - float(one_less_f1(model(x[2000:]), y[2000:])))} | spent
+    spent = by_evals(run, model, train, one_less_f1)
+    return {"score": 100 * (1 - float(one_less_f1(model(x), y)))} | spent
 
 
 @cache
@@ -131,17 +126,19 @@ def on_fashion(
     first = rivals.FIRST_SETTINGS.get(run.method)
     tuned = {} if first is None else rivals.best_on_grid(pilot, first)
     model, began = fresh(run.seed), time.perf_counter()
-    with patch("psotrain.nn.guide.guide._FIRST_RATE", first_rate) if first_rate else nullcontext():
-        if first is not None:
-            evals = rivals.evolve(run.method, model, train, seconds, tuned)
-        elif run.method == ALONE:
-            evals = rivals.guide_alone(model, train, loss_fn, seconds, run.seed)
-        else:
-            size = _ADAM_BATCH if (method := Method(run.method)).uses_gradient else None
-            # The swarm alone would score a CNN on all 60,000 rows, and not leave its start.
-            size = 512 if run.method == "pso-rank" else size
-            result, tuned = method.train(model, train, loss_fn, None, run.seed, None, seconds, size)
-            evals = result.evals
+    guide = GuideSettings() if first_rate is None else GuideSettings(first_rate=first_rate)
+    options: dict[str, Any] = {"guide": guide, "max_seconds": seconds, "seed": run.seed}
+    if first is not None:
+        evals = rivals.evolve(run.method, model, train, seconds, tuned)
+    elif run.method == ALONE:
+        evals = rivals.guide_alone(model, train, loss_fn, **options)
+    elif run.method == DEFAULT:
+        evals = psotrain.fit(model, train, loss_fn, **options).evals
+    else:
+        # The swarm alone would score a CNN on all 60,000 rows, and not leave its start.
+        size = _ADAM_BATCH if (method := Method(run.method)).uses_gradient else 512
+        result, tuned = method.train(model, train, loss_fn, None, run.seed, None, seconds, size)
+        evals = result.evals
     # The whole call, with its last passes over all the data; but a baseline's tuning is free.
     taken = result.seconds if "learning_rate" in tuned else time.perf_counter() - began
     with torch.no_grad():

@@ -14,6 +14,7 @@ __all__ = [
     "Compressed",
     "FitResult",
     "History",
+    "Plan",
     "Result",
     "Search",
     "Status",
@@ -23,6 +24,7 @@ __all__ = [
     "compare",
     "compress",
     "decompress",
+    "explain",
     "fit",
     "functions",
     "list_algorithms",
@@ -48,6 +50,8 @@ _HOMES = {
     "compress": "codec.api",
     "decompress": "codec.api",
     "fit": "nn.fit",
+    "explain": "nn.fit",
+    "Plan": "nn.planning.plan",
     "SwarmClassifier": "nn.estimators.classifier",
     "SwarmRegressor": "nn.estimators.regressor",
     "list_algorithms": "algorithms.registry",
@@ -60,8 +64,9 @@ if TYPE_CHECKING:
     from psotrain.codec.api import Compressed, compress, decompress
     from psotrain.nn.estimators.classifier import SwarmClassifier as SwarmClassifier
     from psotrain.nn.estimators.regressor import SwarmRegressor as SwarmRegressor
-    from psotrain.nn.fit import FitResult, fit
+    from psotrain.nn.fit import FitResult, explain, fit
     from psotrain.nn.optimizer import SwarmOptimizer
+    from psotrain.nn.planning.plan import Plan
     from psotrain.running.tensorboard import TensorBoard
     from psotrain.search import Search, minimize
     from psotrain.study.compare import Comparison, compare

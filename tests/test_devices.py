@@ -9,12 +9,13 @@ from psotrain import SwarmOptimizer, fit, functions, minimize
 from psotrain.algorithms.registry import resolve
 from psotrain.minimising.box import Box
 from psotrain.nn.data.batch import Batch
-from psotrain.nn.data.outputs import tensors_in
 from psotrain.nn.model.network import Network
+from psotrain.nn.phases.all_weights import AllWeights
+from psotrain.nn.phases.trainer import SwarmTrainer
+from psotrain.nn.planning.plan import Stage
 from psotrain.nn.scoring.evaluators import build_evaluator
-from psotrain.nn.strategy.all_weights import AllWeights
-from psotrain.nn.trainer import SwarmTrainer
 from psotrain.nn.training_setup import TrainingSetup
+from psotrain.support.nested import tensors_in
 from psotrain.support.stored import placed
 from psotrain.swarm.budget import Budget
 from psotrain.swarm.engine import Engine, answer
@@ -102,8 +103,8 @@ def test_nor_does_an_evaluator(path, loss_fn, readout):
         if isinstance(loss_fn, nn.CrossEntropyLoss)
         else torch.randn(600, 4)
     )
-    setup = TrainingSetup(Network(model), (x, y), loss_fn, 0, readout)
-    frame = SwarmTrainer(AllWeights(setup, Budget(99, None)), resolve("pso")).strategy.frame
+    setup = TrainingSetup(Network(model), (x, y), loss_fn, 0).arranged(readout == "solve")
+    frame = SwarmTrainer(AllWeights(setup, Budget(99, None), Stage()), resolve("pso")).phase.frame
     frame = frame.restored(placed(frame.state(), META))
     assert setup.traits.solvable_layer is (model[2] if y.ndim > 1 else None)  # Tried out by now.
     setup.traits.network = Network(model.to(META))
@@ -139,7 +140,7 @@ def test_on_cuda_it_minimises_trains_and_resumes(name, tmp_path):
 @pytest.mark.parametrize("name", ["pso", "pso-rank"])
 def test_on_cuda_a_generation_does_not_synchronise(name):
     setup = TrainingSetup(Network(mlp(3, 6, 3).cuda()), regression(), MSE, seed=0)
-    trainer = SwarmTrainer(AllWeights(setup, Budget(9999, None)), resolve(name))
+    trainer = SwarmTrainer(AllWeights(setup, Budget(9999, None), Stage()), resolve(name))
     trainer.advance()
     torch.cuda.set_sync_debug_mode("error")
     try:

@@ -6,8 +6,8 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from psotrain import SwarmOptimizer, fit, minimize
-from psotrain.nn.data.outputs import map_tensors, tensors_in
-from psotrain.nn.scoring import matmul
+from psotrain.nn.kernels import matmul
+from psotrain.support.nested import map_tensors, tensors_in
 from psotrain.swarm.random import Random
 from tests.helpers import CPU, mlp, sphere
 from tests.models import MODELS, Skipping

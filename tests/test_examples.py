@@ -32,7 +32,7 @@ def test_cnn_on_an_image_folder(tmp_path):
 
 
 def test_spiking():
-    assert spiking.main(max_evals=400) > 0.7
+    assert spiking.main(max_evals=100) > 0.7
 
 
 def test_rare_class():

@@ -1,7 +1,8 @@
 """Ways to train that are not methods of `compare`: the guide alone, and EvoTorch's searches."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -10,12 +11,10 @@ from torch import nn
 
 from examples.digits import Data
 from experiments.common import peers
+from psotrain.nn.fit import job_of
+from psotrain.nn.guide.guide import Guide
 from psotrain.nn.model.losses import LossFn
 from psotrain.nn.model.network import Network
-from psotrain.nn.strategy.choice import choose_strategy
-from psotrain.nn.strategy.guided import Guided
-from psotrain.nn.training_setup import TrainingSetup
-from psotrain.swarm.budget import Budget
 
 EVOLUTION_BATCH = 256
 FIRST_SETTINGS: dict[str, dict[str, float]] = {
@@ -25,18 +24,23 @@ FIRST_SETTINGS: dict[str, dict[str, float]] = {
 _FIXED: dict[str, Any] = {"SNES": {}, "PGPE": {"stdev_learning_rate": 0.1, "optimizer": "clipup"}}
 
 
-@torch.no_grad()
-def guide_alone(model: nn.Module, data: Data, loss_fn: LossFn, seconds: float, seed: int) -> int:
-    """Take the guide's steps as they come, with no swarm. Return the evaluations made."""
-    budget = Budget(None, seconds)
-    strategy = choose_strategy(
-        TrainingSetup(Network(model), data, loss_fn, seed), budget, guide=True
-    )
-    assert isinstance(strategy, Guided)
-    strategy.guide.calibrate()
-    while not budget.exhausted:
-        strategy.guide.run(100)
-    return int(budget.evals[0])
+@contextmanager
+def bare_guide(model: nn.Module, data: Data, loss_fn: LossFn, **options: Any) -> Iterator[Guide]:
+    """Yield the guide that `fit` would use, with no swarm. The model keeps what it does."""
+    with job_of(model, data, loss_fn, **{"guide": True} | options).read() as job:
+        choices = job.plan(facts := job.trace())
+        guide = Guide(job.setup, facts, choices, job.budget, job.team)
+        guide.calibrate()
+        yield guide
+        job.install(job.setup.network.read())
+
+
+def guide_alone(model: nn.Module, data: Data, loss_fn: LossFn, **options: Any) -> int:
+    """Take the guide's updates as they come. Return the evaluations made."""
+    with bare_guide(model, data, loss_fn, **options) as guide:
+        while not guide.budget.exhausted:
+            guide.run(100)
+    return int(guide.budget.evals[0])
 
 
 @torch.no_grad()

@@ -9,8 +9,8 @@ from statistics import median
 from experiments.common.tasks import Task
 from psotrain.image.picture import Picture
 from psotrain.image.trials import run_trial
-from psotrain.nn.methods import Method
 from psotrain.study import plots
+from psotrain.study.methods import Method
 from psotrain.study.results import Row
 from psotrain.study.tables import Table
 

@@ -13,7 +13,7 @@ from psotrain.image.blocks import HALF_RANGE, to_blocks
 from psotrain.image.picture import Picture
 from psotrain.nn.baselines.backprop import Descent, Rule
 from psotrain.nn.model.network import Network
-from psotrain.nn.strategy.selection import Selection
+from psotrain.nn.phases.selection import Selection
 from psotrain.nn.training_setup import TrainingSetup
 from psotrain.running.loop import run
 from psotrain.study.tables import Table
@@ -37,7 +37,8 @@ def swarm(blocks: Tensor, goal: float, seed: int) -> float:
 @torch.no_grad()
 def adam(blocks: Tensor, goal: float, seed: int, readout: str, setting: tuple[int, float]) -> float:
     model, (evals, rate) = build_autoencoder(HIDDEN, seed).to(blocks.device), setting
-    setup = TrainingSetup(Network(model), (blocks, blocks), nn.MSELoss(), seed, readout)
+    setup = TrainingSetup(Network(model), (blocks, blocks), nn.MSELoss(), seed)
+    setup = setup.arranged(readout == "solve")
     descent = Descent(setup, Rule("adam", rate, 0.9), Budget(evals, None), Selection(setup, None))
     reason = run(descent, lambda status: status.best_loss <= goal, False)
     return descent.budget.seconds if reason == "callback" else math.inf

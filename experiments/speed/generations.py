@@ -13,8 +13,8 @@ from experiments.common import peers
 from experiments.speed.timing import PARTICLES, generation, race, sample_blocks
 from psotrain.cli.shell import note
 from psotrain.image.autoencoder import build_autoencoder
+from psotrain.nn.kernels.matmul import shared_linear
 from psotrain.nn.model.network import Network
-from psotrain.nn.scoring.matmul import shared_linear
 from psotrain.study.tables import Table
 
 HIDDEN, MATMUL_SIZE, GENERATIONS = 16, 1024, 300

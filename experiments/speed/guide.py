@@ -9,14 +9,10 @@ from torch import Tensor, nn
 
 import psotrain
 from experiments.common.fashion import dense
+from experiments.common.rivals import bare_guide
 from experiments.speed.scaling import peak_memory
 from experiments.speed.timing import race
-from psotrain.nn.model.network import Network
-from psotrain.nn.strategy.choice import choose_strategy
-from psotrain.nn.strategy.guided import Guided
-from psotrain.nn.training_setup import TrainingSetup
 from psotrain.study.tables import Table
-from psotrain.swarm.budget import Budget
 
 WIDTHS = (64, 200, 680)
 
@@ -36,16 +32,16 @@ def growth(rounds: int, device: torch.device) -> str:
     rows = []
     for width in WIDTHS:
         model, data = _problem(width, device)
-        setup = TrainingSetup(Network(model), data, nn.CrossEntropyLoss(), seed=0)
-        strategy = choose_strategy(setup, Budget(None, None), guide=True)
-        assert isinstance(strategy, Guided)
-        strategy.guide.calibrate()
-        step, forward = partial(strategy.guide.run, 1), partial(model, data[0][:128])
-        ms = race({"step": step, "forward": forward}, rounds, device)
+        with bare_guide(model, data, nn.CrossEntropyLoss(), seed=0) as guide:
+            step, forward = partial(guide.run, 1), partial(model, data[0][:128])
+            ms = race({"step": step, "forward": forward}, rounds, device)
+        weights = sum(parameter.numel() for parameter in model.parameters())
         with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as process:
             peak = process.submit(_megabytes, width, device).result()
         times = [f"{ms['forward']:.2f}", f"{ms['step']:.1f}", f"{ms['step'] / ms['forward']:.0f}"]
-        rows.append([f"784-{width}-{width}-10", f"{len(setup.start):,}", *times, f"{peak:,.0f}"])
-    header = ["network", "weights", "forward pass, ms", "step, ms", "ratio", "peak MB"]
-    title = "A step of the guide on 128 rows. The peak is that of a whole process that calls `fit`."
+        rows.append([f"784-{width}-{width}-10", f"{weights:,}", *times, f"{peak:,.0f}"])
+    header = ["network", "weights", "forward pass, ms", "update, ms", "ratio", "peak MB"]
+    title = (
+        "An update of the guide on 128 rows. The peak is that of a whole process that calls `fit`."
+    )
     return f"{title}\n\n{Table(header, rows).markdown()}"

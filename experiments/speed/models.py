@@ -13,11 +13,11 @@ from examples.sign_network import Sign
 from experiments.common import fashion
 from experiments.speed.timing import PARTICLES, race, sample_blocks
 from psotrain.image.autoencoder import build_autoencoder
-from psotrain.nn.data.outputs import tensors_in
 from psotrain.nn.model.network import Network
 from psotrain.nn.scoring.evaluators import build_evaluator, fastest_path
 from psotrain.nn.training_setup import TrainingSetup
 from psotrain.study.tables import Table
+from psotrain.support.nested import tensors_in
 
 ROWS, LOSS = 256, nn.CrossEntropyLoss()
 

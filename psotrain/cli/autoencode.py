@@ -44,7 +44,7 @@ def autoencode(
         int | None,
         count_option(
             "Evaluations for each run. Default: 60,000 for a swarm, 24,000 with +readout, "
-            "12,000 for a baseline, 3,000 for adam+readout, and 3,000 steps with +guide.",
+            "12,000 for a baseline, 3,000 for adam+readout, and 3,000 updates with +guide.",
         ),
     ] = None,
     seed: Seed = 0,
@@ -57,8 +57,8 @@ def autoencode(
     from psotrain.image.files import SAMPLE, read_image
     from psotrain.image.report import FILES, summary, write_report
     from psotrain.image.trials import LOSSES, Trial, default_evals, run_trial
-    from psotrain.nn.methods import Method
     from psotrain.study.folder import check_overwrite
+    from psotrain.study.methods import Method
     from psotrain.study.tables import RECONSTRUCTED
     from psotrain.support import checks
     from psotrain.support.files import prepare_folder
@@ -106,6 +106,8 @@ def autoencode(
                 )
                 done = "seed {seed}: MSE {mse:.2f} in {seconds:.1f} s".format(**trials[-1].row)
                 note(f"[{len(trials)}/{total}] {method.name}, {Code(ratio, depth)}, {done}")
+                for line in str(trials[-1].plan or "").splitlines() if each == seed else ():
+                    note(f"    {line}")
         finally:  # An interruption keeps what is finished.
             if trials:
                 write_report(out, trials, second or first, settings)

@@ -10,7 +10,7 @@ from psotrain.image.charts import Cells, Code
 from psotrain.image.files import write_image
 from psotrain.image.picture import Picture
 from psotrain.image.trials import Trial
-from psotrain.nn.methods import Method
+from psotrain.study.methods import Method
 from psotrain.study.results import read_results, write_results
 from psotrain.study.tables import RECONSTRUCTED, Table, markdown_text, marked
 from psotrain.support.files import prepare_folder, write_text

@@ -17,8 +17,9 @@ from psotrain.image.autoencoder import (
 )
 from psotrain.image.blocks import HALF_RANGE, from_blocks, to_blocks, to_pixels
 from psotrain.image.picture import Picture
-from psotrain.nn.methods import Method
-from psotrain.nn.strategy.base import DEFAULT_EVALS
+from psotrain.nn.planning.plan import Plan
+from psotrain.nn.planning.swarm_rules import DEFAULT_EVALS
+from psotrain.study.methods import Method
 from psotrain.study.results import Row
 from psotrain.support.seeding import folded
 from psotrain.swarm.result import History
@@ -36,6 +37,7 @@ class Trial:
     floor_of_training: float
     """The floor of the MSE on the blocks that were trained on."""
     has_trained_rounded: bool
+    plan: Plan | None = None
 
 
 def default_evals(method: Method) -> int | None:
@@ -101,7 +103,8 @@ def run_trial(
     }
     variances = torch.linalg.eigvalsh(blocks.double().T.cov(correction=0)).clamp(min=0)
     floor = float(variances[:-hidden].sum() / len(variances)) * HALF_RANGE**2
-    return Trial(row, restored, result.history, floor, bits is not None and trained is model)
+    is_rounded, plan = bits is not None and trained is model, getattr(result, "plan", None)
+    return Trial(row, restored, result.history, floor, is_rounded, plan)
 
 
 def _refit_decoder(model: nn.Sequential, blocks: Tensor, loss_fn: nn.Module) -> None:

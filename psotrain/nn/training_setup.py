@@ -1,10 +1,11 @@
 """All that a training method is given, checked; and how its weights are judged and installed."""
 
-import math
+import copy
 import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -12,20 +13,21 @@ from torch import Tensor, nn
 from psotrain.nn.data.batch import Batch
 from psotrain.nn.data.opening import hold_out, open_source
 from psotrain.nn.data.reader import Reader, first_nan, refuse_nan
-from psotrain.nn.data.sources import USUAL_BATCH, Rows, Source
-from psotrain.nn.model.first_run import needed_as_floats
+from psotrain.nn.data.sources import Rows, Source
 from psotrain.nn.model.layers import in_eval_mode
 from psotrain.nn.model.losses import LossFn
 from psotrain.nn.model.network import Network
-from psotrain.nn.model.traits import ModelTraits
+from psotrain.nn.scoring.evaluators import fastest_path
 from psotrain.nn.scoring.whole_data import gather_statistics, whole_loss
+from psotrain.nn.tracing.first_run import needed_as_floats
+from psotrain.nn.tracing.traits import ModelTraits
 from psotrain.support import checks
 from psotrain.support.precision import nearly_equal, without_autocast
 from psotrain.support.stored import State
 from psotrain.swarm.result import Result
 
 _MOST_ROWS_AT_ONCE = 4096
-_RIDGE, _RARE_SHARE = 1e-5, 0.025
+_RIDGE = 1e-5
 
 
 class TrainingSetup:
@@ -45,29 +47,26 @@ class TrainingSetup:
         data: object,
         loss_fn: LossFn | None,
         seed: int,
-        readout: str = "search",
         batch_size: int | None = None,
         validation: object = None,
         earlier: State | None = None,
     ) -> None:
         """`earlier` is the identity of a run that is being resumed, whose choices are kept."""
         earlier = earlier or {}
-        checks.one_of("readout", readout, ("auto", "solve", "search"))
         self.network, self.seed, self.start = network, seed, network.read()
         self.buffers = {name: buffer.clone() for name, buffer in network.model.named_buffers()}
         read = Reader(network.model, loss_fn, self.start)
         if isinstance(validation, numbers.Real):
             data, validation = hold_out(data, float(validation), read, seed)
         self.source = self._open(data, batch_size, read, earlier)
-        self._is_batch_chosen = batch_size is not None or bool(earlier)
         self.traits = ModelTraits(network, self.source.sample, loss_fn)
         read.check = self._refuse_nan
         read.check(self.source.sample, "data")
         is_split = isinstance(self.source, Rows) and self.source.batch_size is not None
         if is_split and network.form.shared and not self.traits.accepts_some_rows:
             raise ValueError("the data cannot be cut into batches, since an input has no rows")
-        self.readout = self._choose_readout(readout)
-        self.ridge = (earlier.get("ridge") or 0.0) if earlier else self._usual_ridge()
+        self.readout: nn.Linear | None = None
+        self.ridge, self._is_resumed = earlier.get("ridge") or 0.0, bool(earlier)
         self.validation = None
         if validation is not None:
             held_out = {"data": earlier.get("validation")}
@@ -75,7 +74,7 @@ class TrainingSetup:
             self.validation = open_source(validation, None, read, seed, "validation", held_out)
             read.check(self.validation.sample, "validation")
             _check_alike(self.source.sample, self.validation.sample)
-        self._judged: tuple[Tensor | None, float] = None, math.inf
+        self._judged: list[tuple[Tensor, float]] = []
         self._whole = self.traits.aligned(self.source.sample)
 
     @property
@@ -89,35 +88,26 @@ class TrainingSetup:
         solved = {id(p) for p in self.readout.parameters()} if self.readout else set()
         return {name: p for name, p in self.network.parameters.items() if id(p) not in solved}
 
-    def prefer_batches(self, above: int = 0) -> None:
-        """Settle the batch size: minibatches, if there are over `above` rows and that can be."""
-        source, is_open, self._is_batch_chosen = self.source, not self._is_batch_chosen, True
-        is_whole = isinstance(source, Rows) and source.batch_size is None
-        if (
-            is_open
-            and is_whole
-            and len(source.sample) > above
-            and self.readout is None
-            and self.traits.accepts_some_rows
-            and self._runs_without_rare_targets()
-        ):
-            self.source = Rows(source.sample, USUAL_BATCH, self.seed)
+    @cached_property
+    def path(self) -> str:
+        return fastest_path(self.traits)
 
-    def _runs_without_rare_targets(self) -> bool:
-        """A batch may lack a rare class, and a loss such as AUC then raises an error."""
-        whole, traits = self._whole, self.traits
-        if traits.loss.kind or whole.target[0].numel() > 1 or whole.target.is_complex():
-            return True
-        _, kinds, counts = whole.target.flatten().unique(return_inverse=True, return_counts=True)
-        common = (counts[kinds] > _RARE_SHARE * len(whole)).nonzero()[:, 0]
-        if len(common) in (0, len(whole)):
-            return True
-        some = whole[common[:: -(-len(common) // USUAL_BATCH)]]
-
-        def loss() -> Tensor:
-            return traits.loss.one(traits.plain_output({}, some), some.targets, self.start)
-
-        return traits.agrees(lambda: torch.ones_like(loss()), self.start.new_ones(()))
+    def arranged(self, solves: bool, batch_size: int | None = None) -> "TrainingSetup":
+        """Return a copy with a solved readout or none, and on the minibatches that a plan chose."""
+        setup, traits = copy.copy(self), self.traits
+        if batch_size not in (None, self.source.batch_size):
+            setup.source = Rows(self.source.sample, batch_size, self.seed)
+        setup.readout = last = traits.solvable_layer if solves else None
+        if solves and last is None:
+            raise ValueError(
+                "readout='solve' uses least squares. It needs float targets shaped like the "
+                "output, and the model to end in a plain, trainable nn.Linear used nowhere else"
+            )
+        if last is not None and setup.searched and not self._is_resumed:
+            # Huge weights come of units that nearly repeat each other. A bottleneck has none.
+            inputs = sum(x[0].numel() for x in traits.sample.inputs if x.ndim)
+            setup.ridge = 0.0 if last.in_features < min(inputs, last.out_features) else _RIDGE
+        return setup
 
     def batch(self, index: int) -> Batch:
         if self.source.batch_size is None:
@@ -126,9 +116,10 @@ class TrainingSetup:
 
     def training_loss(self, weights: Tensor) -> float:
         """Return the model's own loss on all the data. A random model is put in eval mode."""
-        if self._judged[0] is not weights:  # The weights that won are asked about again.
-            self._judged = weights, self._loss(weights, self.source, self.traits.is_random)
-        return self._judged[1]
+        if (loss := next((x for w, x in self._judged if w is weights), None)) is None:
+            loss = self._loss(weights, self.source, self.traits.is_random)
+            self._judged = [*self._judged[-4:], (weights, loss)]  # Some are asked about again.
+        return loss
 
     def validation_loss(self, weights: Tensor) -> float:
         return self._loss(weights, self.validation or self.source, deployed=True)
@@ -181,25 +172,6 @@ class TrainingSetup:
             output, targets = self.traits.plain_output({}, near), self.traits.aligned(near).targets
             if not self.traits.loss.one(output, targets, self.start).isfinite():
                 refuse_nan(target, f"the targets of {name}")
-
-    def _usual_ridge(self) -> float:
-        """Huge weights come of units that nearly repeat each other. A bottleneck has none."""
-        if self.readout is None or not self.searched:
-            return 0.0
-        inputs = sum(x[0].numel() for x in self.traits.sample.inputs if x.ndim)
-        is_bottleneck = self.readout.in_features < min(inputs, self.readout.out_features)
-        return 0.0 if is_bottleneck else _RIDGE
-
-    def _choose_readout(self, readout: str) -> nn.Linear | None:
-        traits = self.traits
-        if readout == "auto":
-            return traits.solvable_layer if traits.loss.kind == "mse" and self.is_steady else None
-        if readout == "solve" and traits.solvable_layer is None:
-            raise ValueError(
-                "readout='solve' uses least squares. It needs float targets shaped like the "
-                "output, and the model to end in a plain, trainable nn.Linear used nowhere else"
-            )
-        return traits.solvable_layer if readout == "solve" else None
 
 
 def _check_alike(training: Batch, validation: Batch) -> None:

@@ -16,11 +16,7 @@ def _from_1(content: State) -> State:
         dim = identity["dim"]
         limits = {"max_evals": min(10_000 * dim, 300_000, max(10**9 // dim, 3000))}
         return {"identity": identity, "limits": limits, "state": state}
-    identity["subspace layers"] = [
-        layer["weight"]
-        for layer in state["frame"]["layers"]
-        if layer["basis"] is not None and len(layer["basis"]) < layer["basis"].shape[1]
-    ]
+    identity["subspace layers"] = _narrowed(state["frame"])
     checksums = {key: identity.pop(key) for key in ("model", "validation")}
     strategy = {key: state[key] for key in ("round", "average", "frame")}
     kept = {key: state[key] for key in ("start", "buffers", "engine", "selection")}
@@ -32,7 +28,49 @@ def _from_1(content: State) -> State:
     }
 
 
-_MIGRATIONS: list[Callable[[State], State]] = [_from_1]
+def _from_2(content: State) -> State:
+    """Format 2 did not record its plan, and kept a last search within the guide's own state."""
+    identity, state = content["identity"], dict(content["state"])
+    if identity["function"] == "minimize":
+        return content
+    phase = dict(state.pop("strategy"))
+    polished, finisher = phase.pop("polished", None), phase.pop("finisher", None)
+    stages = [_swarm_stage(identity["subspace layers"], identity["subspace"])]
+    state |= {"changes": (), "stage": 0, "handed over": state["start"][:0]}
+    if "guide" in phase:
+        guide = {("updates" if key == "steps" else key): x for key, x in phase["guide"].items()}
+        # Its noise scales were multiplied by a schedule, so they are left to be measured afresh.
+        afresh = ("noise", "is_stepped")
+        sites = [
+            {key: x for key, x in site.items() if key not in afresh} for site in guide["sites"]
+        ]
+        phase["guide"] = guide | {"sites": sites}
+        stages = [{"words": "the guide follows your loss.", "follows": "own rows"}]
+    if polished is not None:
+        words = "the guide follows a stand-in. The swarm judges by your loss."
+        end = 0.8 if len(state["start"]) <= 3000 else 0.95
+        last = {"words": f"the swarm searches {', '.join(polished)}.", "names": tuple(polished)}
+        stages = [{"words": words, "end": end, "follows": "stand-in"}, last]
+    if finisher is not None:
+        state, phase = state | {"stage": 1, "handed over": phase["origin"]}, finisher
+    if polished == []:
+        stages[0]["end"], stages[1] = 0.25, _swarm_stage(_narrowed(phase["frame"]), 16)
+        state["changes"] = ("The stand-in made your loss worse and was dropped.",)
+    return content | {"state": state | {"stages": stages, "phase": phase}}
+
+
+def _swarm_stage(subspace: list[str], directions: int) -> State:
+    words = "the swarm searches on your loss, as the checkpoint's run did."
+    return {"words": words, "subspace": tuple(subspace), "directions": directions * bool(subspace)}
+
+
+def _narrowed(frame: State) -> list[str]:
+    """Return the weights that are searched in a subspace."""
+    layers = [layer for layer in frame["layers"] if layer["basis"] is not None]
+    return [layer["weight"] for layer in layers if len(layer["basis"]) < layer["basis"].shape[1]]
+
+
+_MIGRATIONS: list[Callable[[State], State]] = [_from_1, _from_2]
 FORMAT = len(_MIGRATIONS) + 1
 
 

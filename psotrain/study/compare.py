@@ -14,12 +14,14 @@ from torch import nn
 
 from psotrain.nn.data.opening import hold_out
 from psotrain.nn.data.reader import Reader
-from psotrain.nn.methods import Method
 from psotrain.nn.model.losses import LossFn
-from psotrain.nn.strategy.base import DEFAULT_EVALS
-from psotrain.nn.strategy.choice import choose_strategy
+from psotrain.nn.planning.options import Options
+from psotrain.nn.planning.planner import make_plan
+from psotrain.nn.planning.swarm_rules import DEFAULT_EVALS
+from psotrain.nn.tracing.trace import trace
 from psotrain.nn.training_setup import TrainingSetup, visiting
 from psotrain.study.folder import check_overwrite
+from psotrain.study.methods import Method
 from psotrain.study.results import Row, write_results
 from psotrain.study.tables import RECONSTRUCTED, Table, markdown_text, marked
 from psotrain.support import checks
@@ -161,10 +163,9 @@ def compare(
         if isinstance(validation, numbers.Real):  # Once, so that all seeds share the split.
             read = Reader(model, loss_fn, network.read())
             data, validation = hold_out(data, float(validation), read, seed=0)
-        setups = {
-            readout: TrainingSetup(network, data, loss_fn, 0, readout, batch_size, validation)
-            for readout in {"search", *(method.readout for method in chosen)}
-        }
+        setup = TrainingSetup(network, data, loss_fn, 0, batch_size, validation)
+        setups = {method.readout: setup.arranged(method.readout == "solve") for method in chosen}
+        setups["search"] = setup
         scorer = (
             None
             if metric is None
@@ -173,9 +174,10 @@ def compare(
         applicable, notes = _applicable(chosen, setups)
         if any(method.is_guided for method in chosen):
             # The guide may choose minibatches. Then all get them, or their passes would differ.
-            own = setups["search"].source.batch_size
-            choose_strategy(setups["search"], Budget(max_evals, max_seconds), guide=True)
-            if (size := setups["search"].source.batch_size) != own:
+            with torch.no_grad():
+                facts = trace(setup.traits, setup.source, setup.path)
+            size = make_plan(facts, Options(guide=True, batch_size=batch_size)).batch_size
+            if size != setup.source.batch_size:
                 batch_size = size
                 notes.append(f"Every method trained on batches of {size} rows.")
         for method, seed in product(applicable, seeds):

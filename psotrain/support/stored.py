@@ -1,11 +1,13 @@
 """What a run stores: tensors and plain values, nested in dicts and lists."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from psotrain.support.nested import map_tensors
 
 State = dict[str, Any]
 
@@ -25,17 +27,9 @@ def digest(value: object) -> str:
 
 def placed(state: Any, device: torch.device) -> Any:
     """Return a state with its tensors on `device`."""
-    return _mapped(state, lambda tensor: tensor.to(device))
+    return map_tensors(lambda tensor: tensor.to(device), state)
 
 
 def on_host(state: Any) -> Any:
     """Return a state with its tensors copied to the CPU, each with just its own storage."""
-    return _mapped(state, lambda tensor: tensor.detach().to("cpu", copy=True))
-
-
-def _mapped(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
-    if isinstance(value, Tensor):
-        return change(value)
-    if isinstance(value, dict):
-        return {key: _mapped(item, change) for key, item in value.items()}
-    return [_mapped(item, change) for item in value] if isinstance(value, list) else value
+    return map_tensors(lambda tensor: tensor.detach().to("cpu", copy=True), state)

@@ -57,7 +57,7 @@ class Recorder:
         history, evals = self.history(), int(budget.evals.max())
         run_losses = history.run_losses[-1].clone()
         best = int(run_losses.argmin())
-        if run_losses[best].isinf():
+        if history.run_losses.isinf().all():
             raise ValueError(f"the loss was never finite: NaN or inf in all {evals} evaluations")
         return Result(
             best_x=points[best].clone(),

@@ -12,7 +12,7 @@ from psotrain.image.autoencoder import Rounding, entropy, errors, pca_mse
 from psotrain.image.blocks import from_blocks, to_blocks, to_pixels
 from psotrain.image.files import SAMPLE, read_image
 from psotrain.image.trials import run_trial, training_blocks
-from psotrain.nn.methods import Method
+from psotrain.study.methods import Method
 
 
 @given(height=st.integers(1, 30), width=st.integers(1, 30))

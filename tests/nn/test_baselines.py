@@ -8,10 +8,10 @@ from psotrain import compare
 from psotrain.nn.baselines.backprop import Descent, Rule
 from psotrain.nn.baselines.straight_through import StraightThrough
 from psotrain.nn.baselines.tuning import tune
-from psotrain.nn.methods import BASELINES, Method
 from psotrain.nn.model.network import Network
-from psotrain.nn.strategy.selection import Selection
+from psotrain.nn.phases.selection import Selection
 from psotrain.nn.training_setup import TrainingSetup
+from psotrain.study.methods import BASELINES, Method
 from psotrain.swarm.budget import Budget
 from tests.helpers import mlp, weights_of
 from tests.models import Sign

@@ -10,12 +10,12 @@ from torch.nn import functional
 
 from psotrain import fit
 from psotrain.nn.data.batch import Batch
+from psotrain.nn.kernels.modes import _KERNELS
 from psotrain.nn.model.network import Network
-from psotrain.nn.model.traits import ModelTraits
+from psotrain.nn.phases.frame import measure_frame
 from psotrain.nn.scoring import tiles
 from psotrain.nn.scoring.evaluators import MomentsEvaluator, build_evaluator, fastest_path
-from psotrain.nn.scoring.kernels import _KERNELS
-from psotrain.nn.strategy.frame import measure_frame
+from psotrain.nn.tracing.traits import ModelTraits
 from tests.helpers import mlp, plain_losses, weights_of
 from tests.models import MODELS, ROWS
 
@@ -90,7 +90,7 @@ def test_a_kernel_that_is_wrong_or_missing_falls_back(monkeypatch):
     monkeypatch.setitem(_KERNELS, functional.linear, lambda x, weight, bias: x @ weight.T)
     assert fastest_path(traits) == "vmap"
     monkeypatch.undo()
-    monkeypatch.setattr("psotrain.nn.scoring.batched._functorch", None)
+    monkeypatch.setattr("psotrain.nn.kernels.batched._functorch", None)
     assert fastest_path(traits) == "vmap"
 
 

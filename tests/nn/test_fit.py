@@ -35,7 +35,7 @@ def test_every_kind_of_model_trains_without_autograd(kind, monkeypatch):
         raise AssertionError("autograd recorded a graph")
 
     with torch.autograd.graph.saved_tensors_hooks(refuse, refuse):
-        result = fit(model, (inputs, target), MSE, max_evals=900, seed=0)
+        result = fit(model, (inputs, target), MSE, guide=False, max_evals=900, seed=0)
     assert result.best_loss < 0.95 * before
     assert result.evaluator == (path or result.evaluator)
     assert result.evals <= 900

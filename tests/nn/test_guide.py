@@ -10,13 +10,15 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import psotrain
 from psotrain import compare, fit
-from psotrain.nn.guide.formulas import RowLoss
 from psotrain.nn.guide.guide import Guide
 from psotrain.nn.guide.prober import Prober
+from psotrain.nn.planning.settings import GuideSettings
 from tests.helpers import at, mlp, weights_of
 from tests.models import MODELS, ROWS, Quantised, Sign, Stepping, spike
+from tests.running.release_2 import misled
 
 MSE, CE = nn.MSELoss(), nn.CrossEntropyLoss()
+BRIEF = GuideSettings(updates=(30, 30))
 
 
 def classes(rows=300):
@@ -28,22 +30,39 @@ def error_rate(output, target):
     return (output.argmax(dim=1) != target).float().mean()
 
 
+def refuse(tensor):
+    raise AssertionError("autograd recorded a graph")
+
+
+def taught(kind):
+    """Fit a model to a disturbed copy of itself. Return it, with the share of its error left."""
+    model, inputs, _ = MODELS[kind]()
+    with torch.no_grad():
+        for parameter in model.parameters() if kind == "projected lstm" else ():
+            parameter.mul_(3)  # As torch starts it, next to nothing gets through its four layers.
+        teacher = copy.deepcopy(model).eval()
+        for parameter in (p for p in teacher.parameters() if p.requires_grad):
+            parameter.add_(torch.randn_like(parameter) / 2)
+        target, before = teacher(*inputs), copy.deepcopy(model)
+        target += (model(*inputs) - target).mean(dim=0)
+    evals = 8000 if kind == "projected lstm" else 3000
+    guide = GuideSettings(updates=(60, 60), guide_share=20, haste=8)
+    with torch.autograd.graph.saved_tensors_hooks(refuse, refuse):
+        result = fit(model, (inputs, target), MSE, guide=guide, max_evals=evals, seed=0)
+    assert (result.method, result.evals) == ("pso-rank+guide", evals)
+    with torch.no_grad():
+        if kind != "dropout":
+            assert result.best_loss == pytest.approx(MSE(model(*inputs), target).item(), 1e-3, 1e-8)
+        outputs = [m.eval()(*inputs) for m in (model, before)]
+    left, first = ((output - target).var(dim=0).sum() for output in outputs)
+    return model, before, left / first  # About the mean, which a bias alone would learn.
+
+
 @pytest.mark.parametrize("kind", [kind for kind in MODELS if kind != "branching"])
 def test_every_weight_of_every_kind_of_model_trains_without_autograd(kind):
-    model, inputs, _ = MODELS[kind]()
-    target, before = (torch.rand(ROWS, 3) / 10 + 0.8).to(weights_of(model)), copy.deepcopy(model)
-
-    evals = 3000 if kind in ("two-way gru", "projected lstm") else 1000  # They have many sites.
-
-    def refuse(tensor):
-        raise AssertionError("autograd recorded a graph")
-
-    with torch.autograd.graph.saved_tensors_hooks(refuse, refuse):
-        result = fit(model, (inputs, target), MSE, guide=True, max_evals=evals, seed=0)
-    assert (result.method, result.evals) == ("pso-rank+guide", evals)
-    assert result.best_loss < 0.8 * MSE(before(*inputs), target)
-    if kind != "dropout":
-        assert result.best_loss == pytest.approx(MSE(model(*inputs), target).item(), rel=1e-4)
+    """With noise in place of the guide's directions, every one of these fails."""
+    model, before, left = taught(kind)
+    assert left < 0.3
     for new, old in zip(model.parameters(), before.parameters(), strict=True):
         assert new.equal(old) != new.requires_grad and new.grad is None
 
@@ -122,23 +141,22 @@ def test_the_swarm_has_the_last_word():
     assert (model(x) > y).float().mean() == pytest.approx(0.9, abs=0.03)
 
 
-def test_a_stand_in_that_does_harm_is_dropped(monkeypatch, tmp_path):
-    harmful = RowLoss(lambda outputs, target: -(outputs - target[0]).square()[..., 0], "mse")
-    monkeypatch.setattr("psotrain.nn.guide.survey.choose_row_loss", lambda *_: harmful)
-    x, model = torch.randn(60, 2), mlp(2, 4, 1)
-    twin, options = copy.deepcopy(model), {"readout": "search", "max_evals": 4000, "seed": 0}
-    result = fit(model, (x, x[:, :1]), MSE, **options)
-    assert result.method == "pso-rank+guide" and result.best_loss < 0.02
-    options["checkpoint"] = tmp_path / "run.pt"
-    fit(twin, (x, x[:, :1]), MSE, callback=lambda status: status.progress > 0.6, **options)
-    assert fit(twin, (x, x[:, :1]), MSE, **options).history == result.history
+def test_a_stand_in_that_does_no_good_is_dropped_and_the_plan_says_so(tmp_path, monkeypatch):
+    flat = "nothing", lambda outputs, targets: 0 * outputs[..., 0]
+    monkeypatch.setattr("psotrain.nn.tracing.row_losses.find_stand_in", lambda *_: flat)
+    result, path = misled(), tmp_path / "run.pt"
+    assert result.method == "pso-rank+guide" and result.best_loss < 0.5
+    assert any("was dropped" in note for note in result.plan.notes)
+    assert "no guide, because the stand-in was dropped" in str(result.plan)
+    misled(checkpoint=path, callback=lambda status: status.progress > 0.6)
+    resumed = misled(checkpoint=path)
+    assert (resumed.history, resumed.plan) == (result.history, result.plan)
 
 
 @pytest.mark.parametrize("rate", [1e-3, 1.0])
-def test_the_swarm_mends_a_wrong_rate(rate, monkeypatch):
-    monkeypatch.setattr("psotrain.nn.guide.guide._FIRST_RATE", rate)
-    model = mlp(5, 16, 3, activation=nn.ReLU)
-    assert fit(model, classes(), CE, max_evals=12_000, seed=0).best_loss < 0.2
+def test_the_swarm_mends_a_wrong_rate(rate):
+    model, guide = mlp(5, 16, 3, activation=nn.ReLU), GuideSettings(first_rate=rate)
+    assert fit(model, classes(), CE, guide=guide, max_evals=12_000, seed=0).best_loss < 0.2
 
 
 @pytest.mark.parametrize(("x_size", "y_size"), [(3000, 1), (1, 3000), (1e-3, 1e-3)])
@@ -157,7 +175,8 @@ def test_raw_data_of_any_size_trains(x_size, y_size):
         ({"algorithm": "es+guide"}, "es+guide"),
         ({"guide": False}, "pso-rank"),
         ({"subspace": 0}, "pso-rank"),
-        ({"max_evals": 300}, "pso-rank"),
+        ({"max_evals": 300}, "pso-rank+guide"),
+        ({"max_evals": 20}, "pso-rank"),
         ({"loss_fn": MSE, "data": (torch.randn(9, 5), torch.randn(9, 3))}, "pso-rank+readout"),
     ],
 )
@@ -177,7 +196,7 @@ def test_a_regression_through_steps_gets_the_guide_however_small():
 def test_any_algorithm_can_be_guided(name):
     data, model = classes(), mlp(5, 8, 3)
     before = CE(model(data[0]), data[1])
-    result = fit(model, data, CE, algorithm=name, guide=True, max_evals=500, seed=0)
+    result = fit(model, data, CE, algorithm=name, guide=BRIEF, max_evals=500, seed=0)
     assert result.evals == 500 and result.best_loss < 0.9 * before
 
 
@@ -232,15 +251,15 @@ def test_it_resumes_to_the_same_bits_from_any_stop(form, loss_fn, tmp_path, monk
         loss_fn(model.eval()(options["validation"][0]), options["validation"][1]).item()
     )
 
-    options["checkpoint"], step, start = tmp_path / "run.pt", Guide._step, weights_of(twin)
+    options["checkpoint"], step, start = tmp_path / "run.pt", Guide._update, weights_of(twin)
 
     def interrupted(self, factor):
         step(self, factor)
-        if self.steps == 17:
+        if self.updates == 17:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Guide, "_step", interrupted)
+        patch.setattr(Guide, "_update", interrupted)
         fit(twin, given, loss_fn, **options)
     assert not weights_of(twin).equal(start)
     fit(twin, given, loss_fn, callback=at(10), **options)
@@ -266,7 +285,7 @@ def test_a_loss_that_is_never_finite_leaves_the_weights():
 @pytest.mark.parametrize("kind", ["convolution", "two inputs", "attention"])
 def test_no_tensor_is_made_on_the_default_device(kind):
     (model, inputs, _), y = MODELS[kind](), torch.randint(3, (ROWS,))
-    twin, options = copy.deepcopy(model), {"guide": True, "max_evals": 1500, "seed": 0}
+    twin, options = copy.deepcopy(model), {"guide": BRIEF, "max_evals": 500, "seed": 0}
     with torch.device("meta"):
         found = fit(model, (inputs, y), error_rate, **options)
     assert found.best_x.equal(fit(twin, (inputs, y), error_rate, **options).best_x)

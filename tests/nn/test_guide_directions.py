@@ -7,13 +7,11 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional
 
+from psotrain.nn.fit import job_of
+from psotrain.nn.guide.guide import Guide
 from psotrain.nn.guide.layers import Dense, Kernel, Table
-from psotrain.nn.guide.prober import Prober
 from psotrain.nn.guide.sites import Weights
-from psotrain.nn.guide.survey import survey
-from psotrain.nn.model.network import Network
-from psotrain.nn.scoring.kernels import Unrolling
-from psotrain.nn.training_setup import TrainingSetup
+from psotrain.nn.kernels.modes import Unrolling
 from psotrain.swarm.random import Random
 from tests.helpers import CPU, mlp
 from tests.models import Quantised, Recurrent, Stepping
@@ -72,13 +70,19 @@ CASES = {
 }
 
 
+def traced(model, x, y, loss_fn):
+    with job_of(model, (x, y), loss_fn, seed=0).read() as job:
+        return job.trace()
+
+
 def probed(model, x, y, loss_fn, is_batched, probes=128):
     """Return each site with its directions, from more probes than it has numbers."""
-    setup = TrainingSetup(Network(model), (x, y), loss_fn, 0)
-    found, random = survey(setup.traits), Random(0, CPU, torch.float64)
-    prober = Prober(setup.traits, found)
-    watch = prober.watch(setup.batch(0), 0)
-    for site in found.sites:
+    with job_of(model, (x, y), loss_fn, guide=True, seed=0).read() as job:
+        choices = job.plan(facts := job.trace())
+        guide = Guide(job.setup, facts, choices, job.budget, job.team)
+    prober, random = guide.prober, Random(0, CPU, torch.float64)
+    watch = prober.watch(job.setup.batch(0), 0)
+    for site in guide.sites:
         site.measure([watch], 0.1, random)
         site.probes, site.noise = probes, 1e-6
         if is_batched:
@@ -132,9 +136,7 @@ def test_so_they_do_for_any_mean_over_rows_and_for_weights_of_any_kind(loss_fn):
 
 def test_a_layer_that_quantises_its_weights_is_probed_at_its_outputs():
     model, x = nn.Sequential(Quantised(5, 6), nn.Tanh(), nn.Linear(6, 3)), torch.randn(9, 5)
-    with torch.no_grad():
-        sites = survey(TrainingSetup(Network(model), (x, x[:, :3]), MSE, 0).traits).sites
-    assert [type(site) for site in sites] == [Dense, Dense]
+    assert [site.kind for site in traced(model, x, x[:, :3], MSE).sites] == ["dense", "dense"]
 
 
 def error_rate(output, target):
@@ -146,8 +148,8 @@ def error_rate(output, target):
     [
         (3, "labels", error_rate, "cross-entropy"),
         (3, "labels", lambda o, t: (o.numpy().argmax(1) != t.numpy()).mean(), "cross-entropy"),
-        (1, "yes or no", lambda o, t: ((o[:, 0] > 0) != t).float().mean(), "logistic"),
-        (1, "values", lambda o, t: (o[:, 0] - t).abs().median(), "mse"),
+        (1, "yes or no", lambda o, t: ((o[:, 0] > 0) != t).float().mean(), "the logistic loss"),
+        (1, "values", lambda o, t: (o[:, 0] - t).abs().median(), "the squared error"),
         (1, "values", nn.HuberLoss(), None),
         (3, "labels", lambda o, t: (o.argmin(dim=1) != t).float().mean(), None),
     ],
@@ -157,9 +159,8 @@ def test_a_stand_in_is_chosen_from_the_targets_if_the_loss_agrees(
 ):
     x = torch.randn(60, 5)
     y = {"labels": x[:, :3].argmax(dim=1), "yes or no": x[:, 0] > 0, "values": x[:, 0]}[target]
-    with torch.no_grad():
-        traits = TrainingSetup(Network(mlp(5, 4, outputs)), (x, y), loss_fn, 0).traits
-        assert survey(traits).loss.stand_in == stand_in
+    found = traced(mlp(5, 4, outputs), x, y, loss_fn).stand_in
+    assert (found and found[0]) == stand_in
 
 
 @given(

@@ -14,8 +14,9 @@ from psotrain.algorithms import PSORank
 from psotrain.nn.data.opening import open_source
 from psotrain.nn.data.reader import Reader
 from psotrain.nn.model.network import Network
-from psotrain.nn.strategy.choice import choose_strategy
-from psotrain.nn.trainer import SwarmTrainer
+from psotrain.nn.phases.subspace import Subspace
+from psotrain.nn.phases.trainer import SwarmTrainer
+from psotrain.nn.planning.plan import Stage
 from psotrain.nn.training_setup import TrainingSetup
 from psotrain.swarm.budget import Budget
 from tests.helpers import mlp, plain_losses, weights_of
@@ -115,7 +116,10 @@ def test_every_kind_of_model_trains_on_minibatches(kind):
     target = torch.rand(ROWS, 3) / 10 + 0.8
     before = MSE(model(*inputs), target).item()
     assert (
-        fit(model, (*inputs, target), MSE, batch_size=30, max_evals=700, seed=0).best_loss < before
+        fit(
+            model, (*inputs, target), MSE, guide=False, batch_size=30, max_evals=700, seed=0
+        ).best_loss
+        < before
     )
 
 
@@ -167,12 +171,13 @@ def test_subspace_gives_the_losses_of_the_whole_model(kind):
     (x, y), model = wide_problem(60), kind(*mlp(300, 20, 20, 4))
     with torch.no_grad():
         setup = TrainingSetup(Network(model), (x, y), CE, seed=0)
-        trainer = SwarmTrainer(choose_strategy(setup, Budget(999, None), 6, {}), PSORank(), 8)
+        stage = Stage(subspace=("0.weight", "2.weight", "4.weight"), directions=6)
+        trainer = SwarmTrainer(Subspace(setup, Budget(999, None), stage), PSORank(), particles=8)
         for _ in range(7):
             trainer.advance()
     swarm, layout = trainer.engine.swarm, setup.network.layout
     assert swarm.dim == 2 * (20 * 6 + 20) + 4 * 6 + 4
-    points = torch.stack([layout.join(trainer.strategy.frame.weights(z[None])) for z in swarm.x[0]])
+    points = torch.stack([layout.join(trainer.phase.frame.weights(z[None])) for z in swarm.x[0]])
     torch.testing.assert_close(swarm.f[0], plain_losses(model, points, (x,), y, CE))
 
 

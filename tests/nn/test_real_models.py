@@ -12,7 +12,7 @@ from torch import nn
 
 from examples.curve import Cooling
 from psotrain import SwarmOptimizer, SwarmRegressor, fit
-from psotrain.nn.trainer import SwarmTrainer
+from psotrain.nn.phases.trainer import SwarmTrainer
 from tests.helpers import at, mlp, weights_of
 
 MSE, CE = nn.MSELoss(), nn.CrossEntropyLoss()

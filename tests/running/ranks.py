@@ -35,7 +35,7 @@ def network(rows=64, dtype=torch.float32, **options):
     return fit(mlp(3, 4, 3).to(dtype), (x, x.sin()), nn.MSELoss(), **options).best_x.tolist()
 
 
-minibatches = partial(network, batch_size=16)
+minibatches = partial(network, batch_size=16, guide=False)
 REPEATABLE = {
     "pso-rank": lambda: function().best_x.tolist(),
     "uneven requests": lambda: function(algorithm="apso", runs=3).best_x.tolist(),

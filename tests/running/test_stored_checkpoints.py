@@ -14,6 +14,7 @@ from torch.utils.data import Subset, TensorDataset
 from psotrain import fit, minimize
 from psotrain.algorithms import PSORank
 from psotrain.algorithms.registry import REGISTRY
+from psotrain.nn.planning import swarm_rules as rules
 from psotrain.running.migrations import FORMAT
 from tests.helpers import at, sphere
 from tests.running.stored_runs import (
@@ -63,7 +64,9 @@ def test_and_one_with_the_guide(tmp_path):
 
 @pytest.mark.parametrize("name", ["layer-norm", "batch-norm"])
 def test_and_one_made_under_an_older_torch(name, tmp_path, monkeypatch):
-    monkeypatch.delattr("psotrain.nn.format_1._gives_the_stored_loss")  # The checksum must do.
+    monkeypatch.delattr(
+        "psotrain.nn.resuming.format_1._gives_the_stored_loss"
+    )  # The checksum must do.
     assert_resumes(FITS[name], f"fit/{name}", f"checkpoints-1/torch-2.6/{name}.pt", tmp_path)
 
 
@@ -110,12 +113,10 @@ def change_the_defaults(monkeypatch):
     def change():
         monkeypatch.setitem(REGISTRY, "pso-rank", LaterPSORank)
         monkeypatch.setattr(PSORank, "usual_particles", 11)
-        monkeypatch.setattr(
-            "psotrain.nn.strategy.base.DEFAULT_EVALS", {"search": 500, "solve": 500}
-        )
-        monkeypatch.setattr("psotrain.nn.training_setup.USUAL_BATCH", 100)
-        monkeypatch.setattr("psotrain.nn.strategy.choice.USUAL_DIRECTIONS", 3)
-        monkeypatch.setattr("psotrain.nn.strategy.choice.pays", lambda x: x.in_features < 200)
+        monkeypatch.setattr(rules, "DEFAULT_EVALS", {"search": 500, "solve": 500})
+        monkeypatch.setattr(rules, "USUAL_BATCH", 100)
+        monkeypatch.setattr(rules, "_USUAL_DIRECTIONS", 3)
+        monkeypatch.setattr(rules, "_WIDE_INPUTS", 500)
         monkeypatch.setattr("psotrain.nn.data.opening._MOST_BYTES_TO_LOAD", 0)
 
     return change

@@ -67,7 +67,15 @@ def test_an_unknown_method_is_refused():
 
 def test_tensorboard_gets_each_generation(tmp_path):
     with TensorBoard(tmp_path) as log:
-        result = fit(mlp(2, 20, 2), classes(), CE, validation=classes(), max_evals=90, callback=log)
+        result = fit(
+            mlp(2, 20, 2),
+            classes(),
+            CE,
+            guide=False,
+            validation=classes(),
+            max_evals=90,
+            callback=log,
+        )
         events = EventAccumulator(str(tmp_path)).Reload()
     assert [(e.step, e.value) for e in events.Scalars("loss/best")] == list(
         zip([30, 60, 90], result.history, strict=True)

@@ -13,8 +13,8 @@ from torch.nn import functional
 
 from psotrain.nn.baselines.straight_through import StraightThrough
 from psotrain.nn.data.batch import Batch
+from psotrain.nn.phases.selection import Selection
 from psotrain.nn.scoring.moments import Moments
-from psotrain.nn.strategy.selection import Selection
 from psotrain.nn.training_setup import TrainingSetup
 from psotrain.swarm.budget import Budget
 from psotrain.swarm.recorder import Recorder

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from psotrain.algorithms import PSO
 from psotrain.nn.baselines.backprop import Descent, Rule
-from psotrain.nn.strategy.all_weights import AllWeights
-from psotrain.nn.strategy.selection import Selection
-from psotrain.nn.trainer import SwarmTrainer
+from psotrain.nn.phases.all_weights import AllWeights
+from psotrain.nn.phases.selection import Selection
+from psotrain.nn.phases.trainer import SwarmTrainer
+from psotrain.nn.planning.plan import Stage
 from psotrain.nn.training_setup import TrainingSetup
 from psotrain.swarm.budget import Budget
 from psotrain.swarm.particles import choose
@@ -43,8 +44,8 @@ class Hybrid:
     def __init__(
         self, setup: TrainingSetup, rule: Rule, budget: Budget, selection: Selection
     ) -> None:
-        self.setup, self.budget, self.strategy = setup, budget, AllWeights(setup, budget)
-        self.trainer = SwarmTrainer(self.strategy, _SwarmPhase(), try_starts=False)
+        self.setup, self.budget, self.phase = setup, budget, AllWeights(setup, budget, Stage())
+        self.trainer = SwarmTrainer(self.phase, _SwarmPhase(), try_starts=False)
         self.descent = Descent(setup, rule, budget, selection)
         self.trainer.selection, self.descent.recorder = selection, self.trainer.engine.recorder
         self.trainer.is_sealed = False  # The descent writes to the same history.
@@ -81,7 +82,7 @@ class Hybrid:
                 descent.advance()
         is_better = descent.best_loss < float(swarm.gf)
         weights = descent.best_weights if is_better else self.setup.network.read()
-        point = self.strategy.frame.locate(self.setup.network.layout.split(weights))[None, None]
+        point = self.phase.frame.locate(self.setup.network.layout.split(weights))[None, None]
         if is_better:
             swarm.g, swarm.gf = point, torch.full_like(swarm.gf, descent.best_loss)
             swarm.relocate(swarm.one_of(swarm.pf.argmin()), point, swarm.gf)

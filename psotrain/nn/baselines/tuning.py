@@ -6,7 +6,7 @@ from functools import partial
 from itertools import product
 
 from psotrain.nn.baselines.backprop import EVALS_PER_STEP, Descent, Rule
-from psotrain.nn.strategy.selection import Selection
+from psotrain.nn.phases.selection import Selection
 from psotrain.nn.training_setup import TrainingSetup
 from psotrain.swarm.budget import Budget
 

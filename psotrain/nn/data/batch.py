@@ -38,6 +38,11 @@ class Batch:
     def targets(self) -> tuple[Tensor, ...]:
         return self.target, *self.extras
 
+    def holds(self, tensor: Tensor) -> bool:
+        """Whether `tensor` is one of the inputs, or a view of one."""
+        storage = tensor.untyped_storage().data_ptr()
+        return any(storage == x.untyped_storage().data_ptr() for x in self.inputs)
+
     @cached_property
     def rows_last(self) -> Tensor:
         """The targets, with the rows running fastest."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from psotrain.nn.data.outputs import map_tensors
+from psotrain.support.nested import map_tensors
 
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from psotrain.nn.data.batch import Batch
 from psotrain.nn.data.form import Arguments, Form, Signature, divide, is_torchs
-from psotrain.nn.data.outputs import map_tensors, tensors_in
+from psotrain.support.nested import map_tensors, tensors_in
 
 _ROWS_AT_ONCE = 2**14
 _MOST_NUMBERS_TO_MAKE_DENSE = 2**28

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from psotrain.nn.data.outputs import Output, map_tensors, tensors_in
+from psotrain.support.nested import Output, map_tensors, tensors_in
 
 _MOST_ROWS = 4096
 

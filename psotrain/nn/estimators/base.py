@@ -1,7 +1,6 @@
 """What the two estimators share: a ReLU network on standardised features."""
 
 from collections.abc import Callable
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -15,7 +14,6 @@ from torch import Tensor, nn
 from psotrain.nn.estimators.metrics import Score
 from psotrain.nn.estimators.scorers import as_loss
 from psotrain.nn.fit import fit
-from psotrain.nn.guide.survey import NoGuideError
 from psotrain.support import checks
 from psotrain.support.seeding import seeded
 
@@ -74,8 +72,7 @@ class SwarmEstimator(BaseEstimator):
         mean, spread = standardising(x, weights)
         loss_fn, third = self._loss(x, y, weights)
         is_tiny = len(x) < _FEWEST_ROWS_TO_HOLD_OUT
-        train = partial(
-            fit,
+        result = fit(
             model,
             ((x - mean) / spread, target, third),
             loss_fn,
@@ -85,15 +82,11 @@ class SwarmEstimator(BaseEstimator):
             seed=seed,
             progress=False,
         )
-        try:
-            result = train(guide=True)
-        except NoGuideError:
-            result = train(guide=False)
         self.coefs_ = [layer.weight.detach().double().numpy().T for layer in layers]
         self.intercepts_ = [layer.bias.detach().double().numpy() for layer in layers]
         self.coefs_[0] = self.coefs_[0] / spread[:, None]
         self.intercepts_[0] = self.intercepts_[0] - mean @ self.coefs_[0]
-        self.method_ = result.method
+        self.method_, self.plan_ = result.method, result.plan
 
     def _loss(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[Callable, Any]:
         """Return the loss, and what it needs to be told of each row."""

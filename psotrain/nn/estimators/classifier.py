@@ -27,7 +27,7 @@ class SwarmClassifier(ClassifierMixin, SwarmEstimator):
 
     Attributes:
         coefs_: Each layer's weights, for features as they were given. `intercepts_` has the biases.
-        method_: What trained it, as `FitResult.method` names it.
+        method_: What trained it, as `FitResult.method` names it. `plan_` says why.
 
     Examples:
         >>> x = np.linspace(-1, 1, 40)[:, None]

@@ -8,41 +8,35 @@ import torch
 from torch import Tensor
 
 from psotrain.nn.guide.noise import Noise
-from psotrain.nn.guide.operations import Convolution, Lookup
-from psotrain.nn.guide.passes import Call, Watch
-from psotrain.nn.guide.rows import RowAxis
 from psotrain.nn.guide.sites import Changes, Probes, Site
-from psotrain.nn.guide.whitening import Whitening
+from psotrain.nn.model.statistics import USUAL_ACTIVATION, target_statistics
+from psotrain.nn.model.whitening import Whitening
+from psotrain.nn.planning.settings import GuideSettings
+from psotrain.nn.tracing.facts import SiteFacts
+from psotrain.nn.tracing.operations import Convolution, Lookup
+from psotrain.nn.tracing.traits import ModelTraits
+from psotrain.nn.tracing.watch import Call, Watch
 from psotrain.support.stored import State
 from psotrain.swarm.random import Random
-
-_BIAS_RATE = 0.2
 
 
 class Outputs(Site):
     """A layer whose outputs are perturbed, in all of its calls at once."""
 
-    def __init__(self, key: tuple, parameters: dict[str, Tensor], axis: RowAxis) -> None:
-        super().__init__(parameters)
-        self.key, self.axis = key, axis
-
     def calls(self, watch: Watch) -> dict[int, Call]:
-        return {index: call for index, call in enumerate(watch.calls) if call.key == self.key}
+        return {i: call for i, call in enumerate(watch.calls) if call.key == self.facts.key}
 
     def is_called(self, watch: Watch) -> bool:
         return bool(self.calls(watch))
 
-    def count(self, watch: Watch) -> int:
-        return sum(call.z.numel() for call in self.calls(watch).values()) // len(watch.batch)
-
     def draw(self, watch: Watch, random: Random) -> Probes:
         calls, rows = self.calls(watch), len(watch.batch)
-        parts = {index: self.axis.split(call.z, rows) for index, call in calls.items()}
+        parts = {index: self.facts.axis.split(call.z, rows) for index, call in calls.items()}
         noises, column = {}, 0
         for index, z in parts.items():
             noises[index] = Noise(z.shape, self.probes, random, column)
             column += z.numel() // rows
-        size, first = self.noise * self.loudness * _spread(list(parts.values())), min(calls)
+        size, first = self.noise * _spread(list(parts.values())), min(calls)
 
         def changes(probes: slice) -> Changes:
             return {
@@ -76,89 +70,77 @@ class Table(Outputs):
             table[lookup.padding] = 0
         return [table]
 
-    def move(self, steps: list[Tensor], rate: float) -> None:
+    def move(self, updates: list[Tensor], rate: float) -> None:
         (table,) = self.parameters.values()
-        table.sub_(steps[0].clamp(-3, 3), alpha=rate)  # A few rows may hold all of a step.
+        table.sub_(updates[0].clamp(-3, 3), alpha=rate)  # A few rows may hold all of an update.
 
 
 class Dense(Outputs):
     """A linear layer or a convolution: a weight's direction is its output's credit times its input.
 
-    Args:
-        matrix: A view of the parameter that is laid out as the operation's weight.
+    Attributes:
+        matrix: A view of the parameter that is laid out as the operation's inputs are.
         gain: The size that each output is to reach.
     """
 
     whitening: Whitening
     """Set by the first `measure` in which the layer is called."""
 
-    def __init__(
-        self,
-        key: tuple,
-        parameters: dict[str, Tensor],
-        axis: RowAxis,
-        matrix: Tensor,
-        bias: Tensor | None,
-        is_direct: bool,
-        is_data: bool,
-        gain: Tensor,
-    ) -> None:
-        super().__init__(key, parameters, axis)
-        self.matrix, self.bias, self.is_data, self.gain = matrix, bias, is_data, gain
-        # The bias can make up for the mean only if the layer uses the weights as they are.
-        self.centres = bias is not None and is_direct
+    def __init__(self, facts: SiteFacts, traits: ModelTraits, settings: GuideSettings) -> None:
+        super().__init__(facts, traits, settings)
+        weight, *biases = self.parameters.values()
+        self.bias = biases[0] if biases else None
+        self.matrix: Tensor = (weight.T if facts.is_turned else weight).detach().movedim(1, -1)
+        self.gain = self.matrix.new_ones(len(self.matrix))
+        if (last := traits.regression_layer) is not None and weight is last.weight:
+            self.gain = target_statistics(traits.sample.target, len(weight))[1] / USUAL_ACTIVATION
 
     def is_called(self, watch: Watch) -> bool:
         return hasattr(self, "whitening") and super().is_called(watch)
 
-    def measure(self, watches: list[Watch], eps: float, random: Random) -> None:
+    def measure(self, watches: list[Watch], damping: float, random: Random) -> None:
         each = [call.operation.inputs() for w in watches for call in self.calls(w).values()]
         if each:
             stride = max(sum(map(len, each)) // 4096, 1) | 1
             x = torch.cat([inputs[::stride] for inputs in each])
-            self.whitening = Whitening.of(x, self.centres, self.is_data, eps, random)
+            # The bias can make up for the mean only if the layer uses the weights as they are.
+            centres = self.bias is not None and self.facts.is_direct
+            self.whitening = Whitening.of(x, centres, self.facts.is_data, damping, random)
 
     def _directions(self, call: Call, credit: Tensor) -> list[Tensor]:
         credit = call.operation.outputs(credit)
         return [credit.T @ call.operation.inputs(), credit.sum(dim=0)]
 
-    def smoothed(self, directions: list[Tensor], step: int) -> list[Tensor]:
-        return super().smoothed([self.whitening.apply(*directions), directions[1]], step)
+    def smoothed(self, directions: list[Tensor], count: int) -> list[Tensor]:
+        return super().smoothed([self.whitening.apply(*directions), directions[1]], count)
 
-    def move(self, steps: list[Tensor], rate: float) -> None:
-        change = (
-            steps[0]
-            .div_(self.whitening.spread)
-            .mul_(self.gain[:, None] * (rate / math.sqrt(steps[0].shape[1])))
-        )
+    def move(self, updates: list[Tensor], rate: float) -> None:
+        sizes = self.gain[:, None] * (rate / math.sqrt(updates[0].shape[1]))
+        change = updates[0].div_(self.whitening.spread).mul_(sizes)
         self.matrix.sub_(change.view(self.matrix.shape))
         if self.bias is not None:
-            self.bias.addcmul_(steps[1], self.gain, value=-_BIAS_RATE * rate).addmv_(
-                change, self.whitening.mean
-            )
+            self.bias.addcmul_(updates[1], self.gain, value=-self.settings.bias_rate * rate)
+            self.bias.addmv_(change, self.whitening.mean)
 
     def state(self) -> State:
         whitening = getattr(self, "whitening", None)
-        return super().state() | {"whitening": whitening and whitening.state()}
+        return super().state() | {"whitening": whitening and vars(whitening)}
 
     def restore(self, state: State) -> None:
         super().restore(state)
         if state["whitening"] is not None:
-            self.whitening = Whitening.restored(state["whitening"])
+            self.whitening = Whitening(**state["whitening"])
 
 
 class Kernel(Dense):
     """A convolution with fewer weights than places. Each row gets its own change of the kernel."""
-
-    def count(self, watch: Watch) -> int:
-        return self.matrix.numel() + len(self.matrix)
 
     def draw(self, watch: Watch, random: Random) -> Probes:
         ((index, call),) = self.calls(watch).items()
         patches, whitening = cast(Convolution, call.operation).patches, self.whitening
         (rows, places, inputs), outputs = patches.shape, len(self.matrix)
         noise = Noise(torch.Size([1, rows, outputs * (inputs + 1)]), self.probes, random)
-        size = self.noise * self.loudness * _spread([call.z]) / math.sqrt(inputs + 1)
+        size = self.noise * _spread([call.z]) / math.sqrt(inputs + 1)
 
         def changes(probes: slice) -> Changes:
             drawn = noise.around(None, size, probes).view(-1, rows, outputs, inputs + 1)

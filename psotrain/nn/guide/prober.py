@@ -1,27 +1,59 @@
 """Runs a site's probes through the model, and returns each row's loss."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from psotrain.nn.data.batch import Batch
-from psotrain.nn.data.outputs import Output, map_tensors, tensors_in
-from psotrain.nn.guide.passes import Replay, Watch
 from psotrain.nn.guide.sites import Changes, Probes, Site
-from psotrain.nn.guide.survey import Survey, move_rows
-from psotrain.nn.model.traits import ModelTraits
+from psotrain.nn.kernels.modes import Unrolling
+from psotrain.nn.model.formulas import Rows
+from psotrain.nn.tracing.operations import recognise
+from psotrain.nn.tracing.rows import move_rows
+from psotrain.nn.tracing.traits import ModelTraits
+from psotrain.nn.tracing.watch import Call, Watch
+from psotrain.support.nested import Output, map_tensors, tensors_in
 
 _TILE = 8 * 2**20
 """The bytes of layers' outputs that are computed at once."""
 
 
+class Replay(Unrolling):
+    """Repeats a watched pass, with a change to the result of some calls.
+
+    What comes before the first of them is not computed again. That one is replaced, and the later
+    ones are added to.
+    """
+
+    def __init__(self, calls: list[Call], changes: Mapping[int, Tensor]) -> None:
+        super().__init__()
+        self.calls, self.changes, self.first = calls, changes, min(changes, default=-1)
+        self.index = -1
+
+    def call(self, function: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+        if function is functional.batch_norm and kwargs.get("training") and len(args) == 3:
+            args = args[0], None, None  # Probes leave running statistics alone.
+        if recognise(function, args, kwargs) is None:
+            return super().call(function, args, kwargs)
+        self.index += 1
+        if self.index < self.first:
+            return self.calls[self.index].z.clone()
+        if self.index == self.first:
+            return self.changes[self.index]
+        z, change = super().call(function, args, kwargs), self.changes.get(self.index)
+        # The noise may have sent the module down another branch.
+        return z + change if change is not None and change.shape == z.shape else z
+
+
 class Prober:
     """Batches the probes with vmap where a trial shows that it can, and else loops over them."""
 
-    def __init__(self, traits: ModelTraits, survey: Survey) -> None:
-        self.traits, self.survey, self.network = traits, survey, traits.network
+    def __init__(self, traits: ModelTraits, axes: tuple[int, ...], rows: Rows) -> None:
+        self.traits, self.network, self.axes, self.rows = traits, traits.network, axes, rows
         self.batched: set[Site] = set()
         self._reset = traits.resetter()
         self._seed, self._none = 0, self.network.read().new_zeros(1, 1)
@@ -45,13 +77,13 @@ class Prober:
 
     def losses(self, site: Site, watch: Watch, probes: Probes, which: range) -> Tensor:
         """Return the losses, `[len(which), rows]`."""
-        size = site.work(watch) * len(watch.batch) * self.network.dtype.itemsize
+        size = site.facts.work * len(watch.batch) * self.network.dtype.itemsize
         at_once, parts = max(_TILE // size, 1), [self._none.expand(0, len(watch.batch))]
         for start in which[::at_once]:
             changes = probes.changes(slice(start, min(start + at_once, which.stop)))
             outputs = self._outputs(watch, changes, site in self.batched)
-            outputs = move_rows(outputs, self.survey.output_axes, lead=1)
-            parts.append(self.survey.loss.rows(outputs, watch.batch.targets))
+            outputs = move_rows(outputs, self.axes, lead=1)
+            parts.append(self.rows(outputs, watch.batch.targets))
         return torch.cat(parts).to(self.network.dtype)
 
     def _outputs(self, watch: Watch, changes: Changes, is_batched: bool) -> Output:

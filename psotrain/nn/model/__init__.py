@@ -1,1 +1,1 @@
-"""The flat weights, the loss, and what one trial run shows of the model."""
+"""The flat weights, the loss, and the statistics that scale a search."""

@@ -1,13 +1,10 @@
-"""Recognises torch's own layers, and watches what goes through them."""
+"""Recognises torch's own layers."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
-
-from psotrain.nn.data.outputs import Output
 
 _ELEMENTWISE = (
     nn.CELU, nn.ELU, nn.GELU, nn.Hardsigmoid, nn.Hardswish, nn.Hardtanh, nn.LeakyReLU,
@@ -51,26 +48,6 @@ def _leaves(module: nn.Module) -> Iterator[nn.Module]:
 
 def _does_nothing(layer: nn.Module) -> bool:
     return is_plain(layer, nn.Identity) or (is_plain(layer, nn.Dropout) and not layer.training)
-
-
-@contextmanager
-def watching(layers: list[nn.Module]) -> Iterator[list[tuple[nn.Module, Output, Output]]]:
-    """Yield a list that gets `(layer, first input, output)` for each call of one of `layers`."""
-    calls: list[tuple[nn.Module, Output, Output]] = []
-
-    def record(layer: nn.Module, args: tuple, kwargs: dict, output: Output) -> None:
-        calls.append((layer, next(iter([*args, *kwargs.values()]), None), output))
-
-    hooks = [
-        layer.register_forward_hook(record, with_kwargs=True)
-        for layer in layers
-        if not isinstance(layer, torch.jit.ScriptModule)  # It takes no hooks.
-    ]
-    try:
-        yield calls
-    finally:
-        for hook in hooks:
-            hook.remove()
 
 
 @contextmanager

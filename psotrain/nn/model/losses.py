@@ -12,9 +12,9 @@ from torch.nn import functional
 
 from psotrain.nn.data.batch import Batch
 from psotrain.nn.data.form import is_torchs
-from psotrain.nn.data.outputs import Output, map_tensors
 from psotrain.nn.data.targets import row_shape_for_any_loss, row_shape_for_known_loss, target_forms
 from psotrain.nn.model.layers import is_plain
+from psotrain.support.nested import Output, map_tensors
 
 LossFn = Callable[..., Tensor | float]
 

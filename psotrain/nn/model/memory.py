@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from psotrain.nn.data.outputs import tensors_in
+from psotrain.support.nested import tensors_in
 
 _TORCHS_OWN = frozenset(vars(nn.Module()))
 _MISSING: Any = object()

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from psotrain.nn.data.form import PLAIN
-from psotrain.nn.data.outputs import Output, map_tensors
 from psotrain.nn.model.memory import Snapshot, overwrite
+from psotrain.support.nested import Output, map_tensors
 from psotrain.support.seeding import seeded
 
 Weights = dict[str, Tensor]

@@ -3,9 +3,7 @@
 import math
 
 import torch
-from torch import Tensor, nn
-
-from psotrain.nn.model.traits import ModelTraits
+from torch import Tensor
 
 USUAL_ACTIVATION = 0.5
 """The spread that hidden units are taken to reach, however quiet they are at the start."""
@@ -38,9 +36,9 @@ def feature_statistics(features: Tensor, centre: bool) -> tuple[Tensor, Tensor]:
     return mean, spread * (variance / spread.square()).mean().sqrt()
 
 
-def target_statistics(traits: ModelTraits, layer: nn.Linear) -> tuple[Tensor, Tensor]:
+def target_statistics(target: Tensor, columns: int) -> tuple[Tensor, Tensor]:
     """Return the mean and the spread of each column of the targets."""
-    target = traits.sample.target.reshape(-1, layer.out_features)
+    target = target.reshape(-1, columns)
     if not target.isfinite().all():  # Targets that the loss masks.
         usual = target.nan_to_num(torch.nan, torch.nan, torch.nan).nanmean(dim=0).nan_to_num()
         target = target.where(target.isfinite(), usual)

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from psotrain.nn.data.batch import Batch
-from psotrain.nn.data.outputs import Output, map_tensors
 from psotrain.nn.model.network import Weights
-from psotrain.nn.model.traits import ModelTraits
 from psotrain.nn.scoring.modules import FORWARDS
 from psotrain.nn.scoring.moments import Moments
 from psotrain.nn.scoring.stack import StackForward
 from psotrain.nn.scoring.tiles import Forward, Tiled
+from psotrain.nn.tracing.traits import ModelTraits
 from psotrain.support import checks
+from psotrain.support.nested import Output, map_tensors
 
 _FEWEST_ROWS_FOR_MOMENTS = 512
 _SMALLEST_TRUSTED_SHARE = 1e-3
@@ -29,7 +29,7 @@ def fastest_path(traits: ModelTraits) -> str:
         return "stack"
     if traits.keeps_tensors or traits.network.uses_autograd:
         return "loop"
-    weights, few = traits.strangers(), traits.few_rows
+    weights, few = traits.trial_weights(), traits.few_rows
     expected = traits.plain_output({name: w[-1] for name, w in weights.items()}, few)
 
     def last_particle(path: str) -> Output:

@@ -6,10 +6,10 @@ from contextlib import suppress
 import torch
 from torch import Tensor, nn
 
-from psotrain.nn.data.outputs import Output, map_tensors
+from psotrain.nn.kernels.modes import Tuned
 from psotrain.nn.model.network import Weights
-from psotrain.nn.model.traits import ModelTraits
-from psotrain.nn.scoring.kernels import Tuned
+from psotrain.nn.tracing.traits import ModelTraits
+from psotrain.support.nested import Output, map_tensors
 
 
 class _Reached(BaseException):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from psotrain.nn.data.batch import Batch
-from psotrain.nn.scoring.matmul import shared_linear
+from psotrain.nn.kernels.matmul import shared_linear
 
 _RIDGE = {torch.float32: 1e-9, torch.float64: 1e-13}
 _MOST_TILES_IN_FLOAT32 = 4

@@ -2,8 +2,8 @@
 
 from torch import Tensor, nn
 
+from psotrain.nn.kernels.matmul import FUSED_ACTIVATIONS, activate, each_linear, shared_linear
 from psotrain.nn.model.network import Network, Weights
-from psotrain.nn.scoring.matmul import FUSED_ACTIVATIONS, activate, each_linear, shared_linear
 
 
 class StackForward:

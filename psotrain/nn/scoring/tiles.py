@@ -7,8 +7,8 @@ from typing import Protocol
 from torch import Tensor
 
 from psotrain.nn.data.batch import Batch
-from psotrain.nn.data.outputs import Output
 from psotrain.nn.model.network import Weights
+from psotrain.support.nested import Output
 
 _MB = 2**20
 _STACK_TILE = 4 * _MB  # One layer's activations; about what two cores' caches hold.

@@ -11,8 +11,8 @@ from psotrain.nn.data.batch import Batch
 from psotrain.nn.data.sources import Source
 from psotrain.nn.model.memory import Snapshot
 from psotrain.nn.model.network import Network
-from psotrain.nn.model.traits import ModelTraits
 from psotrain.nn.scoring.evaluators import OutputEvaluator
+from psotrain.nn.tracing.traits import ModelTraits
 
 _NORMS = nn.modules.batchnorm._BatchNorm
 _MOST_ROWS_AT_ONCE = 4096

@@ -1,0 +1,137 @@
+"""One call of `fit`, step by step."""
+
+import logging
+import math
+import numbers
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from psotrain.nn.data.loaders import refuse_shards
+from psotrain.nn.guide.guide import Guide
+from psotrain.nn.model.network import Network
+from psotrain.nn.phases.guided import Guided
+from psotrain.nn.phases.showing import Showing
+from psotrain.nn.phases.trainer import SwarmTrainer, swarm_phase
+from psotrain.nn.planning.options import read_options
+from psotrain.nn.planning.plan import Choices
+from psotrain.nn.planning.planner import make_plan
+from psotrain.nn.resuming.identity import check_file, check_replicas, follow_leader, rewind
+from psotrain.nn.tracing.facts import Facts
+from psotrain.nn.tracing.trace import trace
+from psotrain.nn.training_setup import TrainingSetup, visiting
+from psotrain.running.checkpoint import Checkpoint
+from psotrain.running.loop import run_safely
+from psotrain.running.team import Team
+from psotrain.support import checks
+from psotrain.support.stored import digest
+
+_LOG = logging.getLogger("psotrain")
+
+
+class Job:
+    """Takes all of `fit`'s arguments, by name. Those left open are taken from any checkpoint."""
+
+    def __init__(self, model: nn.Module, **given: Any) -> None:
+        if given["distributed"]:
+            refuse_shards(given["data"])
+        self.model, self.given, self.team = model, given, Team(given["distributed"])
+        self.file = file = Checkpoint(given["checkpoint"], "fit", self.team)
+        self.budget = file.budget(given["max_evals"], given["max_seconds"])
+        self.options = read_options(given, self.budget, file.earlier)
+        if (patience := file.recall("patience", given["patience"])) is not None:
+            patience = math.inf if patience == math.inf else checks.count("patience", patience)
+        self.validation = file.recall("validation share", given["validation"])
+        share = float(self.validation) if isinstance(self.validation, numbers.Real) else None
+        file.limits |= {"patience": patience, "validation share": share}
+        self.patience, self.stall = patience, ""
+        self.seed = self.team.from_leader(lambda: checks.seed(file.recall("seed", given["seed"])))
+
+    @contextmanager
+    def read(self) -> Iterator[Self]:
+        """Check the model and the data. Until the end, the model is on the device to train on."""
+        given, file = self.given, self.file
+        device = file.recall_device(given["device"], Network(self.model).device)
+        with visiting(self.model, device) as network, torch.no_grad(), ExitStack() as self.undo:
+            follow_leader(network, self.team)
+            self.undo.enter_context(network.preserved())
+            rewind(network, file)
+            self.setup = TrainingSetup(
+                network, given["data"], given["loss_fn"], self.seed, given["batch_size"],
+                self.validation, file.earlier,
+            )  # fmt: skip
+            yield self
+
+    def trace(self) -> Facts:
+        setup = self.setup
+        return trace(setup.traits, setup.source, setup.path, self.options.guide is not False)
+
+    def plan(self, facts: Facts) -> Choices:
+        choices = make_plan(facts, self.options)
+        self.setup = self.setup.arranged(choices.solves, choices.batch_size)
+        return choices
+
+    def trainer(self, facts: Facts, choices: Choices) -> SwarmTrainer:
+        setup, budget, file, stage = self.setup, self.budget, self.file, choices.stages[0]
+        budget.max_evals = choices.max_evals
+        guide = Guide(setup, facts, choices, budget, self.team) if stage.follows else None
+        first = swarm_phase(setup, budget, stage) if guide is None else Guided(guide, stage)
+        particles, patience = file.recall("particles", self.given["particles"]), self.patience
+        rule, is_new = choices.algorithm, file.state is None
+        trainer = SwarmTrainer(first, rule, choices, particles, patience, try_starts=is_new)
+        trainer.objective = self.team.share(trainer.objective)
+        check_replicas(trainer, self.team)
+        check_file(trainer, file)
+        return trainer
+
+    def run(self, facts: Facts, choices: Choices) -> dict[str, Any]:
+        """Return the fields of the result. A run that is cut short installs its best weights."""
+        _LOG.info("%s", choices.plan)
+        if choices.warning:
+            warnings.warn(choices.warning, stacklevel=3)
+        setup, trainer, callback = self.setup, self.trainer(facts, choices), self.given["callback"]
+        callback = Showing(callback, trainer) if callable(callback) else callback
+        try:
+            reason = run_safely(trainer, callback, self.given["progress"], self.file, self.team)
+            result = replace(trainer.engine.result(reason), method=trainer.name)
+            weights = trainer.selection.final(trainer.candidates())
+            self.team.agree(lambda: {"final weights": digest(weights)})
+            self.stall = trainer.selection.stall(weights) if reason != "callback" else ""
+            choices = trainer.choices.stopped(trainer.index, self.stall)
+            for change in choices.changes:
+                _LOG.info("%s", change)
+            return vars(setup.describe(result, weights)) | {
+                "evaluator": setup.path,
+                "readout": "solve" if choices.solves else "search",
+                "subspace": choices.stages[0].subspace,
+                "batch_size": setup.source.batch_size,
+                "validation_loss": setup.validation and setup.validation_loss(weights),
+                "plan": choices.plan,
+            }
+        except BaseException:
+            with suppress(Exception):  # The first failure is the one to pass on.
+                if (salvaged := _salvaged(trainer)) is not None:
+                    self.install(salvaged)
+            raise
+
+    def install(self, weights: Tensor) -> None:
+        self.undo.close()
+        self.setup.install(weights)
+        if self.stall:
+            warnings.warn(self.stall, RuntimeWarning, stacklevel=3)
+
+
+def _salvaged(trainer: SwarmTrainer) -> Tensor | None:
+    """Return the best weights of a run that was cut short."""
+    if trainer.engine.generations == 0 or not trainer.engine.swarm.gf.isfinite():
+        return None
+    candidates = trainer.candidates()
+    try:
+        return trainer.selection.final(candidates)
+    except BaseException:  # The loss may be what failed. A second Ctrl-C, too.
+        return trainer.selection.unjudged(candidates)

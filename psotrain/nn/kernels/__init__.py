@@ -1,0 +1,1 @@
+"""Quicker kernels for torch's functions, which serve all particles at once."""

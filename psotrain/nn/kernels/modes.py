@@ -1,0 +1,77 @@
+"""Puts quicker kernels in the place of torch's functions, however a module comes to call them."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.overrides import TorchFunctionMode
+
+from psotrain.nn.kernels.convolution import convolution
+from psotrain.nn.kernels.linear import linear, product
+from psotrain.nn.kernels.matmul import quick_tanh
+from psotrain.nn.kernels.pooling import pooling
+from psotrain.nn.kernels.recurrence import can_unroll, unrolled
+from psotrain.nn.kernels.views import Twins, view
+from psotrain.support.nested import map_tensors
+
+
+def _in_all_dimensions(kernel: Callable, *names: str) -> dict[Callable, Callable]:
+    functions = (getattr(functional, f"{name}{n}d") for name in names for n in (1, 2, 3))
+    return {function: partial(kernel, function) for function in functions}
+
+
+_KERNELS: dict[Any, Callable[..., Tensor | None]] = {
+    functional.linear: linear,
+    **dict.fromkeys((torch.matmul, Tensor.matmul, Tensor.__matmul__), product),
+    **dict.fromkeys((torch.tanh, Tensor.tanh), quick_tanh),
+    Tensor.view: view,
+    Tensor.view_as: lambda x, other: x.reshape(other.shape),
+    **_in_all_dimensions(convolution, "conv"),
+    **_in_all_dimensions(pooling, "max_pool", "avg_pool", "adaptive_avg_pool"),
+}
+"""Each takes its function's arguments, and returns None if it has nothing better to offer."""
+
+
+def call_quickly(function: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+    kernel = _KERNELS.get(function) if args and "out" not in kwargs else None
+    result = None if kernel is None else kernel(*args, **kwargs)
+    return function(*args, **kwargs) if result is None else result
+
+
+class Unrolling(TorchFunctionMode):
+    """A mode that meets a recurrent layer as the linear layers within it, unless `is_exact`."""
+
+    def __init__(self, is_exact: bool = False) -> None:
+        super().__init__()
+        self.is_exact, self._twins = is_exact, list[Twins]()
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: tuple = (), kwargs: dict | None = None
+    ) -> Any:
+        if not self.is_exact and can_unroll(function, args):
+            with self:
+                return unrolled(function, *args)
+        result = self.call(function, args, kwargs or {})
+        for twins in self._twins:
+            twins.keep_alike()
+        if not self.is_exact and function in (Tensor.view, Tensor.view_as):
+            self._twins += Twins.unless_shared(args[0], result)
+        return result
+
+    def call(self, function: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+        return function(*args, **kwargs) if self.is_exact else call_quickly(function, args, kwargs)
+
+
+class Tuned(Unrolling):
+    """Runs a module under vmap, with `values` in the place of the parameters with those ids."""
+
+    def __init__(self, values: Mapping[int, Tensor]) -> None:
+        super().__init__()
+        self.swap = lambda x: values.get(id(x), x)
+
+    def call(self, function: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+        kwargs = kwargs and map_tensors(self.swap, kwargs)
+        return call_quickly(function, map_tensors(self.swap, args), kwargs)

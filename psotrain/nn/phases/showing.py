@@ -1,0 +1,65 @@
+"""Lets a callback see the best weights so far, at no cost to one that does not look."""
+
+from contextlib import ExitStack, suppress
+from typing import Any
+
+import torch
+from torch import nn
+from torch.overrides import TorchFunctionMode
+
+from psotrain.nn.phases.trainer import SwarmTrainer
+from psotrain.running.loop import Callback
+from psotrain.support.nested import tensors_in
+from psotrain.swarm.result import Status
+
+
+class Showing(TorchFunctionMode):
+    """Wraps a callback. The weights go into the model when torch first touches one of its tensors.
+
+    Afterwards the model is put back as it was, so the run does not depend on the callback.
+    """
+
+    def __init__(self, callback: Callback, trainer: SwarmTrainer) -> None:
+        super().__init__()
+        self.callback, self.trainer, model = callback, trainer, trainer.setup.network.model
+        self.modules = list(model.modules())
+        self.storages = {x.untyped_storage().data_ptr() for x in model.parameters()}
+        self.is_opaque = any(isinstance(m, torch.jit.ScriptModule) for m in self.modules)
+
+    def __call__(self, status: Status) -> object:
+        self.modes, self.is_shown = [module.training for module in self.modules], False
+        with ExitStack() as self.undo:
+            self.undo.callback(_set_modes, self.modules, self.modes)
+            if self.is_opaque:  # What TorchScript runs is hidden from a mode.
+                self._show()
+            with self:
+                return self.callback(status)
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: tuple = (), kwargs: dict | None = None
+    ) -> Any:
+        if not self.is_shown and any(map(self._is_models, tensors_in([args, kwargs]))):
+            self._show()
+        return function(*args, **(kwargs or {}))
+
+    def _is_models(self, x: torch.Tensor) -> bool:
+        with suppress(NotImplementedError, RuntimeError):  # A sparse or a batched one has none.
+            if x.untyped_storage().data_ptr() in self.storages:
+                return True
+        return any(x is buffer for module in self.modules for buffer in module._buffers.values())
+
+    def _show(self) -> None:
+        self.is_shown, setup = True, self.trainer.setup
+        asked = [module.training for module in self.modules]
+        _set_modes(self.modules, self.modes)
+        with torch.inference_mode(False), torch.no_grad():
+            weights = self.trainer.candidates()[0]
+            self.undo.enter_context(setup.network.preserved())
+            setup.install(weights)
+        _set_modes(self.modules, asked)
+
+
+def _set_modes(modules: list[nn.Module], modes: list[bool]) -> None:
+    for module, mode in zip(modules, modes, strict=True):
+        if module.training != mode:
+            module.training = mode

@@ -1,0 +1,70 @@
+"""What the caller asked for, checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from psotrain.algorithms.registry import PSO_RANK
+from psotrain.nn.planning.settings import GuideSettings
+from psotrain.support import checks
+from psotrain.support.stored import State
+from psotrain.swarm.algorithm import Algorithm
+from psotrain.swarm.budget import Budget
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """None leaves a choice to the planner.
+
+    Attributes:
+        asked: The words for whatever settled `guide`.
+        earlier: The identity of a run that is being resumed, whose choices are kept.
+    """
+
+    algorithm: str | Algorithm = PSO_RANK
+    guide: bool | None = None
+    asked: str = ""
+    solves: bool | None = None
+    subspace: int | None = None
+    batch_size: int | None = None
+    max_evals: int | None = None
+    max_seconds: float | None = None
+    settings: GuideSettings = field(default_factory=GuideSettings)
+    earlier: State = field(default_factory=dict)
+
+
+def read_options(given: Mapping[str, Any], budget: Budget, earlier: State) -> Options:
+    """`given` holds the arguments of `fit`."""
+    algorithm, guide, readout = given["algorithm"], given["guide"], given["readout"]
+    settings, subspace = GuideSettings(), given["subspace"]
+    if subspace is not None and subspace is not True:
+        subspace = checks.count("subspace", 0 if subspace is False else subspace, least=0)
+    if isinstance(guide, GuideSettings):
+        settings, guide = guide, True
+    if not isinstance(guide, bool) and guide != "auto":
+        raise ValueError(f"guide must be True, False or 'auto', not {guide!r}")
+    checks.one_of("readout", readout, ("auto", "solve", "search"))
+    if isinstance(algorithm, str) and algorithm.endswith("+guide") and guide is not False:
+        algorithm, guide = algorithm.removesuffix("+guide"), True
+    if isinstance(algorithm, str) and algorithm.endswith("+readout") and readout != "search":
+        algorithm, readout = algorithm.removesuffix("+readout"), "solve"
+    rival = "readout='solve'" if readout == "solve" else "subspace" if subspace is not None else ""
+    if guide is True and rival:
+        raise ValueError(f"the guide moves all the weights itself, so it cannot go with {rival}")
+    asked = "you asked for it" if guide else "you passed guide=False"
+    if guide == "auto" and (rival or algorithm != "auto"):
+        guide, asked = False, f"you passed {rival}" if rival else "you named an algorithm"
+    elif guide == "auto" and earlier:
+        guide, asked = earlier.get("guide") is not None, "the checkpoint's run began so"
+    return Options(
+        algorithm=PSO_RANK if algorithm == "auto" else algorithm,
+        guide=guide if isinstance(guide, bool) else None,
+        asked=asked,
+        solves=earlier.get("readout") if readout == "auto" else readout == "solve",
+        subspace=subspace,
+        batch_size=given["batch_size"],
+        max_evals=budget.max_evals,
+        max_seconds=budget.max_seconds,
+        settings=settings,
+        earlier=earlier,
+    )

@@ -1,0 +1,75 @@
+"""The planner. Each rule makes one choice, and gives its reason in words for the user."""
+
+import math
+from dataclasses import replace
+
+from psotrain.algorithms.registry import recall
+from psotrain.nn.planning import guide_rules, swarm_rules
+from psotrain.nn.planning.options import Options
+from psotrain.nn.planning.plan import Choices
+from psotrain.nn.tracing.facts import Facts
+
+_MOST_FOR_A_SWARM = 1100
+"""Up to so many weights, a swarm can do without the guide."""
+_FEWEST_UPDATES = 5
+
+
+def make_plan(facts: Facts, options: Options) -> Choices:
+    is_guided, why = _takes_guide(facts, options)
+    rows = f"{facts.rows:,} rows" if math.isfinite(facts.rows) else "a stream of rows"
+    base = Choices(
+        algorithm=recall(options.algorithm, options.earlier, in_training=True),
+        about=f"{facts.count():,} weights and {rows}",
+        notes=_notes(facts, is_guided),
+        warning=_cost_of_fallback(facts, options),
+    )
+    choices = (guide_rules if is_guided else swarm_rules).choose(facts, options, base, why)
+    # The default budget is for a caller who gave no limit, unless one evaluation does it all.
+    is_limited = (options.max_evals or options.max_seconds) and choices.max_evals != 1
+    return replace(choices, max_evals=options.max_evals) if is_limited else choices
+
+
+def _takes_guide(facts: Facts, options: Options) -> tuple[bool, str]:
+    if options.guide and facts.obstacle:
+        raise ValueError(f"the guide cannot train this model: {facts.obstacle}")
+    if options.guide is not None:
+        return options.guide, options.asked
+    if facts.obstacle:
+        return False, facts.obstacle
+    if all(site.kind == "weights" for site in facts.sites):
+        return False, "the model has no layer whose outputs can be probed"
+    if _is_readout_better(facts, options):
+        return False, "a swarm with a solved last layer does better on so few weights"
+    if guide_rules.updates(facts, options, spare=2 * options.settings.particles) < _FEWEST_UPDATES:
+        return False, "max_evals pays for too few of its updates"
+    return True, "each row tells it how to move every layer"
+
+
+def _is_readout_better(facts: Facts, options: Options) -> bool:
+    """A swarm needs some evaluations for each weight, unless the solved layer is much of it all."""
+    solved = facts.count(facts.readout)
+    most = min(max(100, (options.max_evals or math.inf) / 8, 3 * solved), _MOST_FOR_A_SWARM)
+    return swarm_rules.solves(facts, options) and facts.count() - solved <= most * (
+        not facts.has_steps
+    )
+
+
+def _cost_of_fallback(facts: Facts, options: Options) -> str:
+    searched = facts.count() - facts.count(facts.readout) * swarm_rules.solves(facts, options)
+    return (options.guide is None and bool(facts.obstacle) and searched > _MOST_FOR_A_SWARM) * (
+        f"a swarm alone learns {searched:,} weights slowly, and the guide cannot help, because "
+        f"{facts.obstacle}. Change that if you can, or freeze some layers; guide=False accepts it"
+    )
+
+
+def _notes(facts: Facts, is_guided: bool) -> tuple[str, ...]:
+    slow = next((site.names for site in facts.sites if site.kind == "weights" and is_guided), ())
+    notes = {
+        f"{', '.join(slow)} ({facts.count(slow):,} weights) can only be probed for all rows at "
+        "once, and will learn slowly.": slow,
+        f"Training starts from random values of {', '.join(facts.tied)}, since zeros and equal "
+        "rows would stall.": facts.tied,
+        "Particles are scored one at a time, which is slow, since vmap cannot batch this model "
+        "with this loss.": facts.evaluator == "loop",
+    }
+    return tuple(note for note, applies in notes.items() if applies)

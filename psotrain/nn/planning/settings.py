@@ -1,0 +1,45 @@
+"""The guide's numbers. docs/guide.md says what each does, and what removing it costs."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class GuideSettings:
+    """An experiment may pass its own as `fit(guide=...)`. A pair is the least and the most."""
+
+    # Batches and probes.
+    batch_size: int = 128
+    smallest_batch: int = 4
+    updates: tuple[int, int] = (200, 4000)  # The batch is resized to keep within these.
+    usual_updates: int = 3000
+    usual_epochs: int = 10
+    probes: tuple[int, int] = (4, 32)
+    most_work: int = 2**15  # The outputs that all of a site's probes compute, for one row.
+
+    # Noise scales, relative to the spread of what the noise is added to.
+    noise: tuple[float, float] = (0.02, 0.3)
+    noise_per_gap: float = 0.3  # Before a rounding, in units of the gap between its levels.
+    regression_noise: float = 0.25  # Noise that spans steps blurs the fine values that it needs.
+
+    # Whitening raises weak directions. That pays only as far as credit is precise.
+    damping: float = 0.1
+    few_rows: int = 3000  # On fewer, weak directions serve a classifier to learn them by heart.
+    rows_to_measure: int = 2048
+    between_measures: tuple[int, int] = (25, 400)
+
+    # Updates.
+    first_rate: float = 0.03
+    haste: float = 6.0  # What a short run may multiply that by.
+    bias_rate: float = 0.2
+    momentum: float = 0.9
+    memory: float = 0.99
+
+    # The swarm's rounds. They start short, so that it soon mends a wrong rate, and grow.
+    particles: int = 12
+    generations: int = 4
+    round_updates: tuple[int, int] = (10, 100)
+    guide_share: float = 3.0  # The guide spends at least this many times what the swarm does.
+    aim: float = 0.8  # The length of move that rates aim for. Of pure noise, a half is kept.
+    aim_before_steps: float = 0.45  # Only moves that look too long leave a step's local optimum.
+    adaptation: float = 0.7
+    probation: float = 0.25  # The share of the budget in which a stand-in must show that it helps.

@@ -1,1 +1,0 @@
-"""Where the swarm searches next, and which weights are kept."""

@@ -1,0 +1,113 @@
+"""Finds by trial where a model can be probed, or why it cannot."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from psotrain.nn.model.layers import in_eval_mode
+from psotrain.nn.tracing.facts import Facts, SiteFacts
+from psotrain.nn.tracing.operations import Convolution, Lookup
+from psotrain.nn.tracing.rows import find_row_axis
+from psotrain.nn.tracing.traits import ModelTraits
+from psotrain.nn.tracing.watch import Call, Watch
+from psotrain.support.nested import tensors_in
+
+_ROWS = 37  # A prime that is rarely the size of another axis.
+_LEAST_LIKENESS = 0.3
+
+
+class ObstacleError(Exception):
+    """Says why the model cannot be probed."""
+
+
+def find_sites(traits: ModelTraits, facts: Facts) -> Facts:
+    """Watch two batches that differ in their first row alone, and add what that shows."""
+    network, sample = traits.network, traits.sample
+    if traits.loss_reads_model:
+        raise ObstacleError("the loss reads the weights")
+    if network.uses_autograd or sample.form.shared:
+        raise ObstacleError("the model calls autograd, or has an input with no rows")
+    if len(sample) < 2:
+        raise ObstacleError("there is only one row")
+    rows = torch.arange(_ROWS, device=network.device) * max(len(sample) // _ROWS, 1) % len(sample)
+    same = [x.reshape(len(sample), -1).eq(x[0].flatten()).all(dim=1) for x in sample.inputs]
+    watches = []
+    for chosen in (rows, torch.cat([torch.stack(same).sum(dim=0).argmin()[None], rows[1:]])):
+        # In eval mode, since batch statistics tie the rows together too weakly to matter.
+        with network.preserved(), network.seeded(0), in_eval_mode(network.model):
+            try:
+                watches.append(Watch(network, sample[chosen]))
+            except Exception as error:
+                raise ObstacleError(f"the model does not run on some rows ({error})") from error
+    pairs = list(zip(*(tensors_in(watch.output) for watch in watches), strict=True))
+    found = [(find_row_axis([pair], _ROWS), pair[0].shape) for pair in pairs]
+    axes = tuple(a.axis for a, shape in found if a and shape[a.axis] == _ROWS)
+    if not pairs or len(axes) < len(pairs):
+        raise ObstacleError("the model's output does not hold rows that are independent")
+    if len(axes) != len(tensors_in(traits.output)):
+        raise ObstacleError("the model's output has another form in eval mode")
+    return replace(facts, sites=_sites(network.parameters, *watches), output_axes=axes)
+
+
+def _sites(parameters: dict[str, Tensor], watch: Watch, other: Watch) -> tuple[SiteFacts, ...]:
+    layers, strays, found = defaultdict[tuple, list[int]](list), set(watch.strays), []
+    if [call.key for call in watch.calls] == [call.key for call in other.calls]:
+        for index, call in enumerate(watch.calls):
+            layers[call.key].append(index)
+    for indices in layers.values():
+        call, pairs = (
+            watch.calls[indices[0]],
+            [(watch.calls[i].z, other.calls[i].z) for i in indices],
+        )
+        axis, latent = find_row_axis(pairs, _ROWS), _latent_weight(call, parameters)
+        if axis is None or latent is None:
+            strays |= {*call.weights, call.bias or ""}
+            continue
+        (name, matrix), operation = latent, call.operation
+        strays |= call.weights - {name}
+        is_small = isinstance(operation, Convolution) and matrix[0].numel() < call.z[0, 0].numel()
+        kind = "kernel" if is_small and len(indices) == 1 and len(call.z) == _ROWS else "dense"
+        site = SiteFacts(
+            kind="table" if isinstance(operation, Lookup) else kind,
+            names=(name, call.bias) if call.bias else (name,),
+            outputs=_per_row([z for z, _ in pairs]),
+            work=_per_row([later.z for later in watch.calls[indices[0] :]]),
+            key=call.key,
+            axis=axis,
+            is_turned=matrix is not parameters[name],
+            is_direct=_is_same(matrix, operation.weight),
+            is_data=watch.batch.holds(operation.x),
+        )
+        found.append(site)
+    kept = [site for site in found if site.names[0] not in strays]
+    sites = [replace(s, names=tuple(n for n in s.names if n not in strays)) for s in kept]
+    if rest := tuple(name for name in parameters if not any(name in s.names for s in sites)):
+        made = [call.z for call in watch.calls] or tensors_in([watch.batch.inputs, watch.output])
+        sites.append(SiteFacts("weights", rest, 0, _per_row(made)))
+    return tuple(sites)
+
+
+def _per_row(tensors: list[Tensor]) -> int:
+    return max(sum(x.numel() for x in tensors) // _ROWS, 1)
+
+
+def _latent_weight(call: Call, parameters: dict[str, Tensor]) -> tuple[str, Tensor] | None:
+    """Return the parameter that the call's weight follows, as a quantised weight does its own."""
+    used, best, found = call.operation.weight, _LEAST_LIKENESS, None
+    for name, parameter in ((name, parameters[name]) for name in sorted(call.weights)):
+        can_turn = parameter.ndim == 2 and not isinstance(call.operation, Lookup)
+        for matrix in (parameter, parameter.T) if can_turn else (parameter,):
+            if matrix.shape != used.shape:
+                continue
+            if _is_same(matrix, used):
+                return name, matrix
+            pair = torch.stack([matrix.flatten(), used.flatten()])
+            if (likeness := float(pair.corrcoef()[0, 1]) if used.numel() > 1 else 0) > best:
+                best, found = likeness, (name, matrix)
+    return found
+
+
+def _is_same(a: Tensor, b: Tensor) -> bool:
+    return (a.data_ptr(), a.stride()) == (b.data_ptr(), b.stride())

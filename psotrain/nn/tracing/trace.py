@@ -1,0 +1,70 @@
+"""The trace itself."""
+
+from collections import Counter
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from psotrain.nn.data.sources import USUAL_BATCH, Rows, Source
+from psotrain.nn.tracing.facts import Facts
+from psotrain.nn.tracing.row_losses import try_loss
+from psotrain.nn.tracing.sites import ObstacleError, find_sites
+from psotrain.nn.tracing.staircases import is_staircase
+from psotrain.nn.tracing.ties import untied
+from psotrain.nn.tracing.traits import ModelTraits
+
+_RARE_SHARE, _MOST_LEVELS = 0.025, 256
+
+
+def trace(traits: ModelTraits, source: Source, evaluator: str, with_sites: bool = True) -> Facts:
+    """Try the model, at the weights that training would start from, and leave it as it was."""
+    network, last, tied = traits.network, traits.solvable_layer, untied(traits, seed=0)
+    calls = Counter((network.name_of(x.weight), x.in_features) for x, _ in traits.linear_calls)
+    with network.preserved():
+        network.load(tied)
+        facts = Facts(
+            sizes=dict(zip(network.parameters, network.layout.sizes, strict=True)),
+            rows=source.rows,
+            batch_size=source.batch_size,
+            can_batch=_can_batch(traits, source),
+            can_draw=isinstance(source, Rows),
+            is_random=traits.is_random,
+            is_mse=traits.loss.kind == "mse",
+            evaluator=evaluator,
+            linear_inputs={name: n for (name, n), times in calls.items() if name and times == 1},
+            readout=tuple(str(network.name_of(p)) for p in last.parameters()) if last else (),
+            has_steps=last is not None and _has_steps(traits),
+            tied=tuple(tied),
+        )
+        try:
+            return try_loss(traits, find_sites(traits, facts)) if with_sites else facts
+        except ObstacleError as error:
+            return replace(facts, obstacle=str(error))
+
+
+def _has_steps(traits: ModelTraits) -> bool:
+    nudged = {name: 1.001 * w.detach() + 1e-4 for name, w in traits.network.parameters.items()}
+    before, after = (traits.linear_calls_at(weights)[-1][1] for weights in ({}, nudged))
+    # Data stay still too, and so do units that raw inputs saturate. But those take many values.
+    has_levels = before.shape == after.shape and len(before.unique()) <= _MOST_LEVELS
+    return has_levels and is_staircase(torch.stack([before, after]))
+
+
+def _can_batch(traits: ModelTraits, source: Source) -> bool:
+    """A batch may lack a rare class, and a loss such as AUC then raises an error."""
+    if source.batch_size or source.rows <= USUAL_BATCH or not traits.accepts_some_rows:
+        return False
+    whole, one = traits.aligned(source.sample), traits.network.read().new_ones(())
+    if traits.loss.kind or whole.target[0].numel() > 1 or whole.target.is_complex():
+        return True
+    _, kinds, counts = whole.target.flatten().unique(return_inverse=True, return_counts=True)
+    common = (counts[kinds] > _RARE_SHARE * len(whole)).nonzero()[:, 0]
+    if len(common) in (0, len(whole)):
+        return True
+    some = whole[common[:: -(-len(common) // USUAL_BATCH)]]
+
+    def runs() -> Tensor:
+        return torch.ones_like(traits.loss.one(traits.plain_output({}, some), some.targets, one))
+
+    return traits.agrees(runs, one)
