@@ -10,9 +10,7 @@ from psotrain.algorithms.registry import resolve
 from psotrain.minimising.box import Box
 from psotrain.nn.data.batch import Batch
 from psotrain.nn.model.network import Network
-from psotrain.nn.phases.all_weights import AllWeights
 from psotrain.nn.phases.trainer import SwarmTrainer
-from psotrain.nn.planning.plan import Stage
 from psotrain.nn.scoring.evaluators import build_evaluator
 from psotrain.nn.training_setup import TrainingSetup
 from psotrain.support.nested import tensors_in
@@ -104,7 +102,7 @@ def test_nor_does_an_evaluator(path, loss_fn, readout):
         else torch.randn(600, 4)
     )
     setup = TrainingSetup(Network(model), (x, y), loss_fn, 0).arranged(readout == "solve")
-    frame = SwarmTrainer(AllWeights(setup, Budget(99, None), Stage()), resolve("pso")).phase.frame
+    frame = SwarmTrainer.alone(setup, Budget(99, None), resolve("pso")).phase.frame
     frame = frame.restored(placed(frame.state(), META))
     assert setup.traits.solvable_layer is (model[2] if y.ndim > 1 else None)  # Tried out by now.
     setup.traits.network = Network(model.to(META))
@@ -140,7 +138,7 @@ def test_on_cuda_it_minimises_trains_and_resumes(name, tmp_path):
 @pytest.mark.parametrize("name", ["pso", "pso-rank"])
 def test_on_cuda_a_generation_does_not_synchronise(name):
     setup = TrainingSetup(Network(mlp(3, 6, 3).cuda()), regression(), MSE, seed=0)
-    trainer = SwarmTrainer(AllWeights(setup, Budget(9999, None), Stage()), resolve(name))
+    trainer = SwarmTrainer.alone(setup, Budget(9999, None), resolve(name))
     trainer.advance()
     torch.cuda.set_sync_debug_mode("error")
     try:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -29,7 +30,7 @@ def bare_guide(model: nn.Module, data: Data, loss_fn: LossFn, **options: Any) ->
     """Yield the guide that `fit` would use, with no swarm. The model keeps what it does."""
     with job_of(model, data, loss_fn, **{"guide": True} | options).read() as job:
         choices = job.plan(facts := job.trace())
-        guide = Guide(job.setup, facts, choices, job.budget, job.team)
+        guide = job.guide(facts, replace(choices.stages[0], end=1))
         guide.calibrate()
         yield guide
         job.install(job.setup.network.read())

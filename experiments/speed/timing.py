@@ -11,9 +11,7 @@ from psotrain.algorithms.registry import resolve
 from psotrain.image.blocks import to_blocks
 from psotrain.image.files import SAMPLE, read_image
 from psotrain.nn.model.network import Network
-from psotrain.nn.phases.all_weights import AllWeights
 from psotrain.nn.phases.trainer import SwarmTrainer
-from psotrain.nn.planning.plan import Stage
 from psotrain.nn.training_setup import TrainingSetup
 from psotrain.swarm.budget import Budget
 
@@ -57,8 +55,8 @@ def generation(
 ) -> Callable[[], None]:
     """One whole generation of `fit` on all weights: the update, the evaluation and the books."""
     setup = TrainingSetup(Network(model), (blocks, blocks), nn.MSELoss(), seed=0)
-    phase = AllWeights(setup, Budget(10**6, None), Stage())
-    trainer = SwarmTrainer(phase, resolve(algorithm).for_training(), particles=particles)
+    rule = resolve(algorithm).for_training()
+    trainer = SwarmTrainer.alone(setup, Budget(10**6, None), rule, particles=particles)
 
     def as_the_loop_does() -> None:
         trainer.advance()

@@ -12,6 +12,7 @@ from psotrain.nn.job import Job
 from psotrain.nn.model.losses import LossFn
 from psotrain.nn.planning.plan import Plan
 from psotrain.running.loop import Callback
+from psotrain.running.workers import Workers
 from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.result import Result
 
@@ -55,6 +56,7 @@ def fit(
     subspace: int | None = None,
     validation: object = None,
     patience: float | None = None,
+    workers: Workers | None = None,
     seed: int | None = None,
     device: str | torch.device | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -71,7 +73,8 @@ def fit(
         data: `(x, y)`, as tensors or arrays with one row per example; a `Dataset`; or a
             `DataLoader`. `x` and `y` may be tuples or dicts, and so may a whole batch; see
             docs/data.md.
-        loss_fn: `loss_fn(output, target)` gives a number to minimise. It needs no gradient.
+        loss_fn: `loss_fn(output, target)` gives a number to minimise, or one for each row, whose
+            mean is then the loss. It needs no gradient, and may leave torch; see docs/losses.md.
             Leave it out if the model returns its own loss.
         algorithm: "auto" is PSO-rank, with whichever helper pays: `result.plan` says which.
             Otherwise a name from `list_algorithms()`, or an object from `psotrain.algorithms`.
@@ -80,8 +83,9 @@ def fit(
             algorithm or a subspace. True refuses a model that it cannot train, and says why.
         particles: The size of the swarm. The default is the algorithm's own, or 12 with the guide.
         max_evals: The most sets of weights to score. The guide's probes count by the share of a
-            batch that they see. With no limit given: 60,000; 24,000 with a solved readout; and
-            with the guide, the cost of 3,000 updates or ten epochs, whichever is more.
+            batch that they see, and a call of a loss that leaves torch as an eighth at least. With
+            no limit given: 60,000; 24,000 with a solved readout; and with the guide, the cost of
+            3,000 updates or ten epochs, whichever is more.
         max_seconds: The time allowed, checked after each generation.
         batch_size: The rows to score on at a time. The default is all of them, but 512 with a
             subspace, a `Dataset` of over 4,096 rows, or the guide and over 2,048 rows.
@@ -95,6 +99,8 @@ def fit(
             early once that no longer improves.
         patience: The generations to wait for such an improvement; `math.inf` never stops. The
             default is as many as the last one took to reach, and at least 30 checks.
+        workers: Spreads the calls of a loss that leaves torch over this many processes (-1 for all
+            cores), or over a map-like callable such as `pool.map`.
         seed: Makes the run repeatable. The global random state is neither used nor changed.
         device: Where to train. The model goes back to its own device afterwards.
         checkpoint: A file to save to from time to time and on any stop, and to resume from. A

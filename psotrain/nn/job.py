@@ -15,11 +15,12 @@ from torch import Tensor, nn
 from psotrain.nn.data.loaders import refuse_shards
 from psotrain.nn.guide.guide import Guide
 from psotrain.nn.model.network import Network
+from psotrain.nn.phases.base import Phase
 from psotrain.nn.phases.guided import Guided
 from psotrain.nn.phases.showing import Showing
 from psotrain.nn.phases.trainer import SwarmTrainer, swarm_phase
 from psotrain.nn.planning.options import read_options
-from psotrain.nn.planning.plan import Choices
+from psotrain.nn.planning.plan import Choices, Stage
 from psotrain.nn.planning.planner import make_plan
 from psotrain.nn.resuming.identity import check_file, check_replicas, follow_leader, rewind
 from psotrain.nn.tracing.facts import Facts
@@ -28,6 +29,7 @@ from psotrain.nn.training_setup import TrainingSetup, visiting
 from psotrain.running.checkpoint import Checkpoint
 from psotrain.running.loop import run_safely
 from psotrain.running.team import Team
+from psotrain.running.workers import mapping
 from psotrain.support import checks
 from psotrain.support.stored import digest
 
@@ -68,22 +70,43 @@ class Job:
             yield self
 
     def trace(self) -> Facts:
-        setup = self.setup
-        return trace(setup.traits, setup.source, setup.path, self.options.guide is not False)
+        setup, stored = self.setup, self._stored_stages
+        for_guide, needs_stand_in = (
+            self.options.guide is not False,
+            any(x.follows == "stand-in" for x in stored),
+        )
+        facts = trace(setup.traits, setup.source, setup.path, for_guide, needs_stand_in)
+        return replace(facts, seconds=self.team.from_leader(lambda: facts.seconds))
 
     def plan(self, facts: Facts) -> Choices:
-        choices = make_plan(facts, self.options)
+        """A resumed run keeps its stages, unless the caller has contradicted them."""
+        choices, stored = make_plan(facts, self.options), self._stored_stages
+        if stored and stored[0].follows and choices.stages[0].follows:
+            choices = replace(choices, stages=stored)
         self.setup = self.setup.arranged(choices.solves, choices.batch_size)
         return choices
 
+    @property
+    def _stored_stages(self) -> tuple[Stage, ...]:
+        return tuple(Stage(**each) for each in (self.file.state or {}).get("stages", ()))
+
+    def guide(self, facts: Facts, stage: Stage) -> Guide:
+        return Guide(self.setup, facts, stage, self.options.settings, self.budget, self.team)
+
     def trainer(self, facts: Facts, choices: Choices) -> SwarmTrainer:
-        setup, budget, file, stage = self.setup, self.budget, self.file, choices.stages[0]
-        budget.max_evals = choices.max_evals
-        guide = Guide(setup, facts, choices, budget, self.team) if stage.follows else None
-        first = swarm_phase(setup, budget, stage) if guide is None else Guided(guide, stage)
-        particles, patience = file.recall("particles", self.given["particles"]), self.patience
-        rule, is_new = choices.algorithm, file.state is None
-        trainer = SwarmTrainer(first, rule, choices, particles, patience, try_starts=is_new)
+        setup, budget, file, loss = self.setup, self.budget, self.file, self.setup.traits.loss
+        budget.max_evals, budget.spare_seconds = choices.max_evals, choices.spare_seconds
+        if not loss.traceable:
+            loss.pool = self.undo.enter_context(mapping(loss.call, self.given["workers"]))
+            loss.workers = self.options.workers
+
+        def phase(stage: Stage) -> Phase:
+            if stage.follows:
+                return Guided(self.guide(facts, stage), self.patience)
+            return swarm_phase(setup, budget, stage)
+
+        particles = file.recall("particles", self.given["particles"])
+        trainer = SwarmTrainer(phase, choices, particles, self.patience, file.state is None)
         trainer.objective = self.team.share(trainer.objective)
         check_replicas(trainer, self.team)
         check_file(trainer, file)
@@ -102,7 +125,7 @@ class Job:
             weights = trainer.selection.final(trainer.candidates())
             self.team.agree(lambda: {"final weights": digest(weights)})
             self.stall = trainer.selection.stall(weights) if reason != "callback" else ""
-            choices = trainer.choices.stopped(trainer.index, self.stall)
+            choices = trainer.choices.noting(*_afterwords(trainer, weights), self.stall)
             for change in choices.changes:
                 _LOG.info("%s", change)
             return vars(setup.describe(result, weights)) | {
@@ -124,6 +147,17 @@ class Job:
         self.setup.install(weights)
         if self.stall:
             warnings.warn(self.stall, RuntimeWarning, stacklevel=3)
+
+
+def _afterwords(trainer: SwarmTrainer, weights: Tensor) -> Iterator[str]:
+    if trainer.index + 1 < len(trainer.choices.stages):
+        yield f"The run stopped before stage {trainer.index + 2}."
+    if failures := trainer.setup.judged(weights)[1]:
+        yield f"Your loss still fails on {failures:,} rows, which best_loss counts as the worst."
+    penalty = trainer.phase.guide.penalty if isinstance(trainer.phase, Guided) else None
+    if penalty is not None and penalty.rests:
+        names = ", ".join(penalty.rests)
+        yield f"The penalty on {names} has no usual form, and is slow to follow."
 
 
 def _salvaged(trainer: SwarmTrainer) -> Tensor | None:

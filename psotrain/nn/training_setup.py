@@ -74,7 +74,7 @@ class TrainingSetup:
             self.validation = open_source(validation, None, read, seed, "validation", held_out)
             read.check(self.validation.sample, "validation")
             _check_alike(self.source.sample, self.validation.sample)
-        self._judged: list[tuple[Tensor, float]] = []
+        self._judged: list[tuple[Tensor, tuple[float, int]]] = []
         self._whole = self.traits.aligned(self.source.sample)
 
     @property
@@ -109,6 +109,13 @@ class TrainingSetup:
             setup.ridge = 0.0 if last.in_features < min(inputs, last.out_features) else _RIDGE
         return setup
 
+    def judged_by(self, loss_fn: LossFn) -> "TrainingSetup":
+        """Return a copy with another loss, which vmap can trace."""
+        setup = copy.copy(self)
+        setup.traits, setup._judged = copy.copy(self.traits), []
+        setup.traits.loss = self.traits.loss.replaced(loss_fn)
+        return setup
+
     def batch(self, index: int) -> Batch:
         if self.source.batch_size is None:
             return self._whole
@@ -116,10 +123,19 @@ class TrainingSetup:
 
     def training_loss(self, weights: Tensor) -> float:
         """Return the model's own loss on all the data. A random model is put in eval mode."""
-        if (loss := next((x for w, x in self._judged if w is weights), None)) is None:
-            loss = self._loss(weights, self.source, self.traits.is_random)
-            self._judged = [*self._judged[-4:], (weights, loss)]  # Some are asked about again.
-        return loss
+        return self.judged(weights)[0]
+
+    def judged(self, weights: Tensor) -> tuple[float, int]:
+        """Return that loss, and how many rows failed and were given the worst."""
+        if (found := next((x for w, x in self._judged if w is weights), None)) is None:
+            self.traits.loss.failures = 0
+            found = (
+                self._loss(weights, self.source, self.traits.is_random),
+                self.traits.loss.failures,
+            )
+            others = self._judged[:1] + self._judged[1:][-4:]  # Some are asked about again.
+            self._judged = [*others, (weights, found)]
+        return found
 
     def validation_loss(self, weights: Tensor) -> float:
         return self._loss(weights, self.validation or self.source, deployed=True)
@@ -170,7 +186,9 @@ class TrainingSetup:
             first = max(row - _MOST_ROWS_AT_ONCE // 2, 0)
             near = batch if batch.form.shared else batch[first : first + _MOST_ROWS_AT_ONCE]
             output, targets = self.traits.plain_output({}, near), self.traits.aligned(near).targets
-            if not self.traits.loss.one(output, targets, self.start).isfinite():
+            with self.network.seeded(0):
+                loss = self.traits.loss.plain(output, targets, self.start)
+            if not loss.isfinite():
                 refuse_nan(target, f"the targets of {name}")
 
 

@@ -45,12 +45,20 @@ def _from_2(content: State) -> State:
             {key: x for key, x in site.items() if key not in afresh} for site in guide["sites"]
         ]
         phase["guide"] = guide | {"sites": sites}
-        stages = [{"words": "the guide follows your loss.", "follows": "own rows"}]
+        probes, rows = (
+            tuple(site["probes"] for site in sites),
+            identity["guide batch size"] or 2**62,
+        )
+        guided = {"probes": probes, "batch_size": rows, "rate": 0.03}
+        stages = [{"words": "the guide follows your loss.", "follows": "own rows"} | guided]
     if polished is not None:
-        words = "the guide follows a stand-in. The swarm judges by your loss."
+        words = "the guide follows a stand-in."
         end = 0.8 if len(state["start"]) <= 3000 else 0.95
         last = {"words": f"the swarm searches {', '.join(polished)}.", "names": tuple(polished)}
-        stages = [{"words": words, "end": end, "follows": "stand-in"}, last]
+        stages = [
+            {"words": words, "end": end, "follows": "stand-in"} | guided,
+            last | {"begin": end},
+        ]
     if finisher is not None:
         state, phase = state | {"stage": 1, "handed over": phase["origin"]}, finisher
     if polished == []:

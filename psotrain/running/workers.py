@@ -1,4 +1,4 @@
-"""Spreads a slow objective of one point over processes."""
+"""Spreads the calls of a slow function over processes."""
 
 import os
 import sys
@@ -11,28 +11,33 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import torch
-from torch import Tensor
 
 from psotrain.support import checks
+from psotrain.support.nested import map_tensors
 
 Workers = int | Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
-_MOST_ON_WINDOWS = 61
+_MOST_ON_WINDOWS, _MESSAGES_PER_WORKER = 61, 16
 
 
 @dataclass(frozen=True)
 class _OnArrays:
     """Arrays travel between the processes: a pickled tensor would take a shared-memory file."""
 
-    f: Callable[[Tensor], Any]
+    f: Callable[[Any], Any]
 
-    def __call__(self, point: np.ndarray) -> Any:
-        value = self.f(torch.from_numpy(point.copy()))
-        return value.numpy(force=True) if isinstance(value, Tensor) else value
+    def __call__(self, item: Any) -> Any:
+        return _as_arrays(
+            self.f(map_tensors(lambda x: torch.from_numpy(x.copy()), item, np.ndarray))
+        )
 
     def __reduce__(self) -> tuple:
         """A spawned process gets `f` by pickle, which by itself refuses a lambda or a closure."""
         return _unpickled, (cloudpickle.dumps(self.f),)
+
+
+def _as_arrays(item: Any) -> Any:
+    return map_tensors(lambda x: x.numpy(force=True), item)
 
 
 def _unpickled(pickled: bytes) -> _OnArrays:
@@ -48,27 +53,35 @@ def _install(f: _OnArrays) -> None:
     torch.set_num_threads(1)  # A forked process can hang on its parent's thread pool.
 
 
-def _call_installed(point: np.ndarray) -> Any:
-    return _installed(point)
+def _call_installed(item: Any) -> Any:
+    return _installed(item)
+
+
+def count_of(workers: Workers | None) -> int:
+    """Return the number of processes. That behind a map is unknown, and taken to be the cores'."""
+    wanted = os.cpu_count() or 1 if workers == -1 or callable(workers) else workers
+    count = checks.count("workers", 1 if wanted is None else wanted)
+    return min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
 
 
 @contextmanager
 def mapping(
-    f: Callable[[Tensor], Any], workers: Workers | None
-) -> Iterator[Callable[[Tensor], list] | None]:
-    """Yield a function that returns `f` of each row, if there are `workers`, as in SciPy."""
+    f: Callable[[Any], Any], workers: Workers | None
+) -> Iterator[Callable[[Any], list] | None]:
+    """Yield a function that returns `f` of each item, if there are `workers`, as in SciPy."""
     if callable(workers):
-        yield lambda points: list(workers(_OnArrays(f), list(points.numpy(force=True))))
+        yield lambda items: list(workers(_OnArrays(f), list(map(_as_arrays, items))))
         return
-    wanted = os.cpu_count() or 1 if workers == -1 else workers
-    count = checks.count("workers", 1 if wanted is None else wanted)
-    if sys.platform == "win32":
-        count = min(count, _MOST_ON_WINDOWS)
-    if count == 1:
+    if (count := count_of(workers)) == 1:
         yield None
         return
     pool = ProcessPoolExecutor(count, initializer=_install, initargs=(_OnArrays(f),))
+
+    def each(items: Any) -> list:
+        together = len(items) // (_MESSAGES_PER_WORKER * count) + 1
+        return list(pool.map(_call_installed, map(_as_arrays, items), chunksize=together))
+
     try:
-        yield lambda points: list(pool.map(_call_installed, points.numpy(force=True)))
+        yield each
     finally:
         pool.shutdown(cancel_futures=True)

@@ -47,7 +47,8 @@ class Comparison:
 
     Attributes:
         rows: One dict for each run, with `method`, `seed`, `loss`, `evals` and `seconds`, and where
-            they apply `validation_loss`, `metric`, `learning_rate`, `momentum` and `window`.
+            they apply `validation_loss`, `metric`, and what was tuned: `learning_rate`,
+            `momentum`, `window` and `noise`.
         notes: What the table needs said beside it, such as that backprop does not apply.
     """
 
@@ -127,8 +128,9 @@ def compare(
     Args:
         model: As for `fit`, like `data`, `loss_fn`, `batch_size`, `device` and `progress`.
         methods: Algorithms, each alone or with "+guide" or "+readout"; and "bp", "adam",
-            "adam+readout", "pso-bp" and "ste", which is Adam straight through any sign, round or
-            floor. Each gradient method has its learning rate tuned, free of charge.
+            "adam+readout", "pso-bp"; "ste", which is Adam straight through any sign, round or
+            floor; and "perturbed", which is Adam with the loss's gradient taken from noise at the
+            model's outputs. Each gradient method has its learning rate tuned, free of charge.
         seeds: How many runs to make of each method, or their seeds.
         validation: Held-out data, or a share to hold out. Each method keeps what does best on it.
         metric: `metric(output, target)`, reported on the validation data if there is any.
@@ -223,6 +225,14 @@ def _applicable(
     is_blind, ste = any(blind.values()), Method("ste")
     if is_blind and ste not in chosen and not ste.unreached(setups["search"]):
         notes.append("The fair baseline here is the method 'ste', which passes through the steps.")
+    elif (
+        out
+        and (other := Method("perturbed")) not in chosen
+        and not other.unreached(setups["search"])
+    ):
+        notes.append(
+            "The fair baseline here is the method 'perturbed', as only the loss is opaque."
+        )
     return [method for method in chosen if method not in out], notes
 
 

@@ -4,12 +4,14 @@ import math
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import nn
 
 from psotrain.algorithms.registry import REGISTRY, list_algorithms
 from psotrain.nn.baselines.backprop import EVALS_PER_STEP, Descent, Rule, without_gradient
+from psotrain.nn.baselines.perturbed import Perturbed, perturbed_facts
 from psotrain.nn.baselines.pso_bp import Hybrid
 from psotrain.nn.baselines.straight_through import StraightThrough
 from psotrain.nn.baselines.tuning import tune
@@ -23,9 +25,9 @@ from psotrain.support import checks
 from psotrain.swarm.budget import Budget
 from psotrain.swarm.result import Result
 
-BASELINES = ("bp", "adam", "adam+readout", "pso-bp", "ste")
+BASELINES = ("bp", "adam", "adam+readout", "pso-bp", "ste", "perturbed")
 _READOUT, _GUIDE = "+readout", "+guide"
-_WINDOWS = (0.25, 0.5, 1.0, 2.0, 4.0)
+_WINDOWS, _NOISES = (0.25, 0.5, 1.0, 2.0, 4.0), (0.03, 0.1, 0.3, 1.0)
 
 
 @dataclass(frozen=True)
@@ -88,31 +90,35 @@ class Method:
 
         def descend(rule: Rule) -> tuple[Result, Rule]:
             with network.preserved(), network.seeded(seed):
-                selection, kind = Selection(setup, math.inf), Hybrid if is_hybrid else Descent
-                runner = kind(setup, rule, Budget(max_evals, max_seconds), selection)
+                selection = Selection(setup, math.inf)
+                runner = (Hybrid if self.name == "pso-bp" else make)(
+                    setup, rule, Budget(max_evals, max_seconds), selection
+                )
                 result = runner.result(run(runner, None, progress))
             return setup.describe(result, selection.final(runner.candidates())), rule
 
-        is_hybrid = self.name == "pso-bp"
+        make = partial(Perturbed, perturbed_facts(setup)) if self.name == "perturbed" else Descent
         with torch.no_grad():
-            kind = "adam" if self.base in ("adam", "ste") else "bp"
-            rule = tune(setup, kind, max_evals or math.inf, self._windows(setup))
+            kind = "adam" if self.base in ("adam", "ste", "perturbed") else "bp"
+            rule = tune(setup, kind, max_evals or math.inf, self._variants(setup), make)
             # A short pilot favours a rate that can be too high in the long run.
             gentler = replace(rule, learning_rate=rule.learning_rate / 3)
             outcomes = [descend(rule), descend(gentler)]
             result, rule = min(outcomes, key=lambda found: setup.validation_loss(found[0].best_x))
             setup.install(result.best_x)
         tuned = {"learning_rate": float(f"{rule.learning_rate:.3g}"), "momentum": rule.momentum}
-        return result, tuned if rule.window is None else tuned | {"window": rule.window}
+        extras = {"window": rule.window, "noise": rule.noise}
+        return result, tuned | {key: x for key, x in extras.items() if x is not None}
 
     def unreached(self, setup: TrainingSetup) -> list[str]:
         """Return the names of the parameters that this baseline's gradient does not reach."""
         with StraightThrough(1.0) if self.name == "ste" else nullcontext():
-            return without_gradient(setup)
+            return without_gradient(setup, of_loss=self.name != "perturbed")
 
-    def _windows(self, setup: TrainingSetup) -> Sequence[float | None]:
+    def _variants(self, setup: TrainingSetup) -> Sequence[dict[str, float]]:
+        """Return the settings, beside the rate, that tuning chooses from."""
         if self.name != "ste":
-            return [None]
+            return [{"noise": noise} for noise in _NOISES] if self.name == "perturbed" else [{}]
         with StraightThrough(1.0) as steps:
             without_gradient(setup)
-        return _WINDOWS if steps.has_met_a_sign else [1.0]
+        return [{"window": window} for window in (_WINDOWS if steps.has_met_a_sign else [1.0])]

@@ -25,6 +25,8 @@ class Budget:
         self.evals = np.zeros(runs, dtype=np.int64)
         self.reserve = 0
         """Evaluations that are held back for later."""
+        self.spare_seconds = 0.0
+        """Seconds that are."""
         self.began = time.perf_counter()
         self.agreed_seconds: float | None = None
         """Stands in for the clock where several ranks must all read the same time."""
@@ -55,7 +57,7 @@ class Budget:
         """The name of the limit that has been reached, if any."""
         if self.evals.min() >= self._allowed:
             return "max_evals"
-        if self.max_seconds is not None and self.seconds >= self.max_seconds:
+        if self.max_seconds is not None and self.seconds >= self.max_seconds - self.spare_seconds:
             return "max_seconds"
         return None
 
@@ -65,7 +67,8 @@ class Budget:
         if self.max_evals is not None:
             return np.minimum(self.evals / self._allowed, 1)
         if self.max_seconds is not None:
-            return np.full(len(self.evals), min(self.seconds / self.max_seconds, 1))
+            allowed = self.max_seconds - self.spare_seconds
+            return np.full(len(self.evals), min(self.seconds / allowed, 1))
         return np.full(len(self.evals), 0.5)  # With no end in sight, schedules stay midway.
 
     def resume(self, evals: list[int], seconds: float) -> None:

@@ -55,6 +55,8 @@ class Engine:
         self.swarm = Swarm(space, runs, size, random, algorithm.boundary, algorithm.max_speed)
         self.name, self.recorder = algorithm.name, Recorder()
         self.idle_generations = 0
+        self.reported: Tensor | None = None
+        """The loss to report, while the swarm is scored by another."""
         # glibc hands freed memory back to the system, and faults it in again in every generation,
         # until it has seen a larger block freed. This block is never touched, so it costs nothing.
         torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
@@ -71,6 +73,10 @@ class Engine:
         stalled = self.idle_generations >= _MOST_IDLE_GENERATIONS
         return self.budget.exhausted or ("stalled" if stalled else None)
 
+    @property
+    def _loss_to_report(self) -> Tensor:
+        return self.swarm.gf if self.reported is None else self.reported
+
     def generation(self) -> Exchange[None]:
         """Make one generation."""
         swarm, evals_before = self.swarm, self.budget.evals.sum()
@@ -84,7 +90,7 @@ class Engine:
         idle = self.budget.evals.sum() == evals_before
         self.idle_generations = self.idle_generations + 1 if idle else 0
         self.best_points = swarm.g[:, 0]
-        self.recorder.add(swarm.gf[:, 0], self.budget)
+        self.recorder.add(self._loss_to_report[:, 0], self.budget)
 
     def restart(self, space: Space, size: int) -> None:
         """Go on with a new swarm. The budget, the history and the random numbers carry over."""
@@ -171,7 +177,7 @@ class Engine:
         self.recorder.restore(state["history"], device)
 
     def status(self) -> Status:
-        return self.recorder.status(self.swarm.gf, self.budget)
+        return self.recorder.status(self._loss_to_report, self.budget)
 
     def result(self, stop_reason: str) -> Result:
         """Return the result as of the last whole generation."""

@@ -47,7 +47,7 @@ def test_each_baseline_trains_within_its_budget(name, loss_fn):
     result, settings = Method(name).train(model, (x, y), loss_fn, 401, 0, False)
     assert result.best_loss == pytest.approx(loss_fn(model(x), y).item(), rel=1e-5)
     assert result.best_loss < 0.25 * before
-    assert 400 <= result.evals <= 401
+    assert (390 if name == "perturbed" else 400) <= result.evals <= 401  # Its steps cost more.
     assert settings["learning_rate"] > 0
     assert all(p.grad is None for p in model.parameters())
     if isinstance(loss_fn, nn.L1Loss):

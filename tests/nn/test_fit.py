@@ -202,7 +202,7 @@ def with_nan(tensor):
         (lambda m, x, y: {"data": list(zip(x, y, strict=True))}, "list of pairs"),
         (lambda m, x, y: {"model": m.requires_grad_(False)}, "no trainable weights"),
         (lambda m, x, y: {"model": nn.LazyLinear(1)}, "lazy"),
-        (lambda m, x, y: {"loss_fn": nn.MSELoss(reduction="none")}, "scalar"),
+        (lambda m, x, y: {"loss_fn": lambda o, t: (o - t).T}, "scalar"),
         (lambda m, x, y: {"loss_fn": nn.MSELoss}, r"nn.MSELoss\(\)"),
         (lambda m, x, y: {"readout": "slove"}, "did you mean 'solve'"),
         (lambda m, x, y: {"model": m.append(nn.Tanh()), "readout": "solve"}, "end in a plain"),

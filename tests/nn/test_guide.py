@@ -15,7 +15,6 @@ from psotrain.nn.guide.prober import Prober
 from psotrain.nn.planning.settings import GuideSettings
 from tests.helpers import at, mlp, weights_of
 from tests.models import MODELS, ROWS, Quantised, Sign, Stepping, spike
-from tests.running.release_2 import misled
 
 MSE, CE = nn.MSELoss(), nn.CrossEntropyLoss()
 BRIEF = GuideSettings(updates=(30, 30))
@@ -141,15 +140,17 @@ def test_the_swarm_has_the_last_word():
     assert (model(x) > y).float().mean() == pytest.approx(0.9, abs=0.03)
 
 
-def test_a_stand_in_that_does_no_good_is_dropped_and_the_plan_says_so(tmp_path, monkeypatch):
-    flat = "nothing", lambda outputs, targets: 0 * outputs[..., 0]
-    monkeypatch.setattr("psotrain.nn.tracing.row_losses.find_stand_in", lambda *_: flat)
-    result, path = misled(), tmp_path / "run.pt"
-    assert result.method == "pso-rank+guide" and result.best_loss < 0.5
-    assert any("was dropped" in note for note in result.plan.notes)
-    assert "no guide, because the stand-in was dropped" in str(result.plan)
-    misled(checkpoint=path, callback=lambda status: status.progress > 0.6)
-    resumed = misled(checkpoint=path)
+def test_a_stand_in_that_does_harm_is_dropped_and_the_plan_says_so(tmp_path, monkeypatch):
+    harmful = "cross-entropy", lambda outputs, targets, _=None: (outputs - 3).square().mean(dim=2)
+    monkeypatch.setattr("psotrain.nn.tracing.row_losses.find_stand_in", lambda *_: harmful)
+    x, y = classes()
+    model, options = mlp(5, 8, 3), {"max_evals": 1500, "seed": 0}
+    before = fit(model, (x, y), CE, max_evals=100, seed=0) and error_rate(model(x), y)
+    twin, result = copy.deepcopy(model), fit(model, (x, y), error_rate, **options)
+    assert result.best_loss < before and "what it learnt was dropped" in result.plan.notes[0]
+    options["checkpoint"] = tmp_path / "run.pt"
+    fit(twin, (x, y), error_rate, callback=lambda status: status.progress > 0.8, **options)
+    resumed = fit(twin, (x, y), error_rate, **options)
     assert (resumed.history, resumed.plan) == (result.history, result.plan)
 
 
@@ -209,8 +210,11 @@ class Mixing(nn.Sequential):
     ("change", "message"),
     [
         (lambda m: {"model": Mixing(*m)}, "rows that are independent"),
-        (lambda m: {"loss_fn": lambda o, t: CE(o, t) + m[0].weight.norm()}, "reads the weights"),
-        (lambda m: {"loss_fn": lambda o, t: o[:, 0].std()}, "no stand-in suits"),
+        (
+            lambda m: {"loss_fn": lambda o, t: CE(o, t) + m(torch.ones(1, 5)).norm()},
+            "runs the model",
+        ),
+        (lambda m: {"loss_fn": lambda o, t: o[:, 0].topk(99).values.std()}, "no stand-in suits"),
         (lambda m: {"subspace": 2}, "cannot go with subspace"),
     ],
 )
@@ -227,9 +231,9 @@ def test_where_it_cannot_apply_auto_goes_without_and_true_says_why(change, messa
 def test_probes_count_by_the_rows_that_they_see(monkeypatch):
     rows, losses, watch = [], Prober.losses, Prober.watch
 
-    def probes(self, site, seen, drawn, which):
+    def probes(self, site, seen, drawn, which, relay):
         rows.append(len(which) * len(seen.batch))
-        return losses(self, site, seen, drawn, which)
+        return losses(self, site, seen, drawn, which, relay)
 
     monkeypatch.setattr(Prober, "losses", probes)
     monkeypatch.setattr(Prober, "watch", lambda s, b, k: rows.append(len(b)) or watch(s, b, k))
@@ -253,9 +257,9 @@ def test_it_resumes_to_the_same_bits_from_any_stop(form, loss_fn, tmp_path, monk
 
     options["checkpoint"], step, start = tmp_path / "run.pt", Guide._update, weights_of(twin)
 
-    def interrupted(self, factor):
-        step(self, factor)
-        if self.updates == 17:
+    def interrupted(self):
+        step(self)
+        if self.updates == max(self.stage.round_updates, 10) + 47:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

@@ -8,7 +8,6 @@ from torch import nn
 from torch.nn import functional
 
 from psotrain.nn.fit import job_of
-from psotrain.nn.guide.guide import Guide
 from psotrain.nn.guide.layers import Dense, Kernel, Table
 from psotrain.nn.guide.sites import Weights
 from psotrain.nn.kernels.modes import Unrolling
@@ -79,7 +78,7 @@ def probed(model, x, y, loss_fn, is_batched, probes=128):
     """Return each site with its directions, from more probes than it has numbers."""
     with job_of(model, (x, y), loss_fn, guide=True, seed=0).read() as job:
         choices = job.plan(facts := job.trace())
-        guide = Guide(job.setup, facts, choices, job.budget, job.team)
+        guide = job.guide(facts, choices.stages[0])
     prober, random = guide.prober, Random(0, CPU, torch.float64)
     watch = prober.watch(job.setup.batch(0), 0)
     for site in guide.sites:

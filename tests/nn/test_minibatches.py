@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -16,7 +17,7 @@ from psotrain.nn.data.reader import Reader
 from psotrain.nn.model.network import Network
 from psotrain.nn.phases.subspace import Subspace
 from psotrain.nn.phases.trainer import SwarmTrainer
-from psotrain.nn.planning.plan import Stage
+from psotrain.nn.planning.plan import Choices, Stage
 from psotrain.nn.training_setup import TrainingSetup
 from psotrain.swarm.budget import Budget
 from tests.helpers import mlp, plain_losses, weights_of
@@ -172,7 +173,8 @@ def test_subspace_gives_the_losses_of_the_whole_model(kind):
     with torch.no_grad():
         setup = TrainingSetup(Network(model), (x, y), CE, seed=0)
         stage = Stage(subspace=("0.weight", "2.weight", "4.weight"), directions=6)
-        trainer = SwarmTrainer(Subspace(setup, Budget(999, None), stage), PSORank(), particles=8)
+        phase = partial(Subspace, setup, Budget(999, None))
+        trainer = SwarmTrainer(phase, Choices(algorithm=PSORank(), stages=(stage,)), particles=8)
         for _ in range(7):
             trainer.advance()
     swarm, layout = trainer.engine.swarm, setup.network.layout

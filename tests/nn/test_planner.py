@@ -22,7 +22,8 @@ def dense(*widths, rows=1000, gains=0, **changes):
     for index, (a, b) in enumerate(zip(widths, widths[1:], strict=False)):  # noqa: RUF007
         names = f"{index}.weight", f"{index}.bias"
         sizes, inputs[names[0]] = sizes | dict(zip(names, (a * b, b), strict=True)), a
-        sites.append(SiteFacts("dense", names, b, sum(widths[index + 1 :])))
+        role = "head" if index == len(widths) - 2 else "relayed"
+        sites.append(SiteFacts("dense", names, b, sum(widths[index + 1 :]), role=role))
     if gains:
         sizes["norm.weight"] = gains
         sites.append(SiteFacts("weights", ("norm.weight",), 0, sum(widths)))
@@ -40,7 +41,17 @@ def dense(*widths, rows=1000, gains=0, **changes):
 
 ERROR_RATE = {"is_staircase": True, "stand_in": ("cross-entropy", some_rows)}
 MIXING = {"obstacle": "its rows mix", "sites": ()}
+OPAQUE = {
+    kind: {"loss": kind, "is_traceable": False, "seconds": (1e-5, 1e-4)}
+    for kind in ("rows", "mean", "tied")
+}
+SOLVER = OPAQUE["mean"] | {"is_staircase": True, "stand_in": ("the squared error", some_rows)}
 TABLE = {
+    "a simulator": (dense(2, 64, 4, **OPAQUE["mean"]), {}, "pso-rank+guide", "each row's value"),
+    "a solver": (dense(5, 40, **SOLVER), {}, "pso-rank+guide", "to test the stand-in"),
+    "too slow": (dense(9, 9, 4, **OPAQUE["tied"]), {"max_seconds": 1}, "pso-rank", "too few"),
+    "a penalty": (dense(9, 9, 4, has_penalty=True), {}, "pso-rank+guide", "and its penalty"),
+    "idle workers": (dense(9, 9, 4), {"workers": 2}, "pso-rank+guide", "workers are not used"),
     "a classifier": (dense(64, 48, 10), {}, "pso-rank+guide", "each row tells it"),
     "on a small budget": (dense(64, 48, 10), {"max_evals": 100}, "pso-rank+guide", "each row"),
     "on next to none": (dense(64, 48, 10), {"max_evals": 20}, "pso-rank", "too few of its updates"),
@@ -76,9 +87,10 @@ def test_a_plan_is_a_few_plain_lines():
     plan = make_plan(dense(784, 128, 10, rows=60_000, gains=32, **ERROR_RATE), Options()).plan
     assert str(plan).splitlines() == [
         "pso-rank+guide, on 101,802 weights and 60,000 rows",
-        "  1. 95% of the budget: the guide follows cross-entropy, because your loss is a "
-        "staircase. The swarm judges by your loss.",
+        "  1. 70% of the budget: the guide follows cross-entropy, because your loss is a "
+        "staircase.",
         "  2. 5% of the budget: the swarm searches 1.bias on your loss.",
+        "  3. 25% of the budget: the guide follows your loss, by noise at the model's outputs.",
         "  Note: norm.weight (32 weights) can only be probed for all rows at once, and will learn "
         "slowly.",
     ]
@@ -87,7 +99,11 @@ def test_a_plan_is_a_few_plain_lines():
 def test_the_default_budget_by_worked_arithmetic():
     """Ten epochs are 4,687 updates, each of 1 + 32 + 16 passes over a quarter of a batch."""
     choices = make_plan(dense(784, 128, 10, rows=60_000), Options())
-    assert (choices.batch_size, choices.guide_batch_size, choices.probes) == (512, 128, (32, 16))
+    assert (choices.batch_size, choices.stages[0].batch_size, choices.stages[0].probes) == (
+        512,
+        128,
+        (32, 16),
+    )
     assert choices.max_evals == round(4687 * 49 / 4)
 
 
@@ -102,7 +118,9 @@ def test_only_a_costly_fallback_that_nobody_asked_for_warns(widths, options, war
 
 @st.composite
 def any_facts(draw):
-    loss = draw(st.sampled_from([{}, ERROR_RATE, MIXING, {"is_mse": True}]))
+    loss = draw(
+        st.sampled_from([{}, ERROR_RATE, MIXING, {"is_mse": True}, SOLVER, *OPAQUE.values()])
+    )
     batch_size, is_stream = draw(st.none() | st.integers(1, 999)), draw(st.booleans())
     return dense(
         *draw(st.lists(st.integers(1, 900), min_size=2, max_size=5)),
@@ -139,9 +157,9 @@ def test_any_facts_give_a_plan_that_spends_the_budget_on_every_weight(
     else:
         assert choices.max_evals >= 1
     if first.follows:
-        probed = (site.names for site, n in zip(facts.sites, choices.probes, strict=True) if n >= 4)
+        probed = (site.names for site, n in zip(facts.sites, first.probes, strict=True) if n >= 2)
         assert {name for names in probed for name in names} == set(facts.sizes)
-        assert 1 <= choices.guide_batch_size <= (choices.batch_size or facts.rows)
+        assert 1 <= first.batch_size <= max(facts.rows, choices.batch_size or 0) and first.rate > 0
     else:
         assert not first.names  # It would search only those.
     assert all(set(stage.names + stage.subspace) <= set(facts.sizes) for stage in choices.stages)

@@ -39,7 +39,7 @@ def test_explain_refuses_what_fit_would():
 def test_a_stage_that_ends_early_or_never_runs_shows_in_the_plan():
     options = {"data": classes(), "loss_fn": error_rate, "max_evals": 9000, "seed": 0}
     plan = fit(mlp(5, 4, 3), validation=0.2, patience=4, **options).plan
-    assert "The validation loss stopped falling" in plan.notes[0] and "1. 80%" not in str(plan)
+    assert "validation loss stopped falling" in plan.notes[0] and "1. 70%" not in str(plan)
     assert fit(mlp(5, 4, 3), callback=at(2), **options).plan.notes == (
         "The run stopped before stage 2.",
     )

@@ -49,9 +49,9 @@ def guided():
     """Return the weights, and how many probes this rank ran."""
     probes, losses = [], Prober.losses
 
-    def counted(self, site, watch, drawn, which):
+    def counted(self, site, watch, drawn, which, relay):
         probes.append(len(which))
-        return losses(self, site, watch, drawn, which)
+        return losses(self, site, watch, drawn, which, relay)
 
     with patch.object(Prober, "losses", counted):
         return network(guide=True, max_evals=900), sum(probes)

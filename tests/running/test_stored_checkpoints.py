@@ -174,7 +174,12 @@ def names_in(value):
         return {name for item in value for name in names_in(item)}
     if not isinstance(value, dict):
         return set()
-    users = ("model", "buffers", "memory")  # Named by the user's model, or by an algorithm.
+    users = (
+        "model",
+        "buffers",
+        "memory",
+        "penalty",
+    )  # Named by the user's model, or by an algorithm.
     inner = [item for key, item in value.items() if key not in users]
     return {key for key in value if not key.startswith("setting ")} | names_in(inner)
 

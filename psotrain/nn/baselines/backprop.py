@@ -16,6 +16,7 @@ from psotrain.nn.data.batch import Batch
 from psotrain.nn.phases.selection import Selection
 from psotrain.nn.scoring.moments import Moments
 from psotrain.nn.training_setup import TrainingSetup
+from psotrain.support.nested import tensors_in
 from psotrain.swarm.budget import Budget
 from psotrain.swarm.recorder import Recorder
 from psotrain.swarm.result import Result, Status
@@ -30,13 +31,14 @@ _WARM_UP_SHARE, _DECAY_SHARE = 0.1, 0.3
 class Rule:
     """An optimiser, "bp" or "adam", with its settings.
 
-    With a `window`, gradients pass straight through steps.
+    With a `window`, gradients pass straight through steps. `noise` is for `Perturbed`.
     """
 
     kind: str
     learning_rate: float
     momentum: float
     window: float | None = None
+    noise: float | None = None
 
     def passing(self) -> AbstractContextManager[object]:
         return nullcontext() if self.window is None else StraightThrough(self.window)
@@ -64,7 +66,7 @@ class Descent:
             rule.kind if rule.window is None else "ste",
         )
         self.parameters, self.selection = list(setup.searched.values()), selection
-        self.recorder, self.steps = Recorder(), 0
+        self.recorder, self.steps, self.is_steady = Recorder(), 0, setup.is_steady
         self.best_loss, self.best_weights = math.inf, setup.start
         self.restart(setup.start)
 
@@ -74,20 +76,17 @@ class Descent:
 
     @property
     def stop_reason(self) -> str | None:
-        if self.budget.left < EVALS_PER_STEP:
+        if self.budget.left < math.ceil(self.step_cost) and self.recorder.length:
             return "max_evals"
         return self.budget.exhausted if self.recorder.length else None
 
     def advance(self) -> None:
         """Take one step. The rate rises, holds, and falls to zero at the end of the budget."""
         setup, decay = self.setup, (1 - self.budget.spent[0]) / _DECAY_SHARE
-        batch = setup.batch(self.steps)
-        with self.rule.passing():
-            loss, gradients = differentiate(setup, batch)
-        self.budget.charge(EVALS_PER_STEP)
+        loss, gradients = self._differentiate()
         self.steps += 1
         if math.isfinite(loss):
-            if loss < self.best_loss or not setup.is_steady:
+            if loss < self.best_loss or not self.is_steady:
                 self.best_loss, self.best_weights = loss, setup.network.read()
             # Without a warm-up, the first large gradients saturate the units at any useful rate.
             warmth = (self.budget.spent[0] - self._restarted) / _WARM_UP_SHARE
@@ -107,6 +106,15 @@ class Descent:
     def result(self, stop_reason: str) -> Result:
         weights, seed = self.best_weights[None], self.setup.seed
         return self.recorder.result(weights, self.budget, stop_reason, seed, self.name)
+
+    @property
+    def step_cost(self) -> float:
+        return EVALS_PER_STEP
+
+    def _differentiate(self) -> tuple[float, tuple[Tensor | None, ...]]:
+        self.budget.charge(EVALS_PER_STEP)
+        with self.rule.passing():
+            return differentiate(self.setup, self.setup.batch(self.steps))
 
     @property
     def _best(self) -> Tensor:
@@ -132,9 +140,12 @@ def differentiate(setup: TrainingSetup, batch: Batch) -> tuple[float, tuple[Tens
     return loss.item(), gradients
 
 
-def without_gradient(setup: TrainingSetup) -> list[str]:
-    """Return the names of the searched parameters that no gradient reaches."""
+def without_gradient(setup: TrainingSetup, of_loss: bool = True) -> list[str]:
+    """Return the names of the searched parameters that no gradient reaches, of the loss or else of
+    the output."""
     network = setup.network
+    if not of_loss:
+        setup = setup.judged_by(lambda output, *_: sum(x.sin().sum() for x in tensors_in(output)))
     with network.preserved(), network.seeded(0), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About turning a tensor with a gradient into a number.
         network.write(setup.start + 0.01 * torch.randn_like(setup.start))  # Zeros can block one.

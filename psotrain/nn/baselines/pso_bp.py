@@ -5,6 +5,7 @@ Gradient descent then takes the rest of the budget.
 """
 
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -14,7 +15,6 @@ from psotrain.nn.baselines.backprop import Descent, Rule
 from psotrain.nn.phases.all_weights import AllWeights
 from psotrain.nn.phases.selection import Selection
 from psotrain.nn.phases.trainer import SwarmTrainer
-from psotrain.nn.planning.plan import Stage
 from psotrain.nn.training_setup import TrainingSetup
 from psotrain.swarm.budget import Budget
 from psotrain.swarm.particles import choose
@@ -44,8 +44,8 @@ class Hybrid:
     def __init__(
         self, setup: TrainingSetup, rule: Rule, budget: Budget, selection: Selection
     ) -> None:
-        self.setup, self.budget, self.phase = setup, budget, AllWeights(setup, budget, Stage())
-        self.trainer = SwarmTrainer(self.phase, _SwarmPhase(), try_starts=False)
+        self.trainer = SwarmTrainer.alone(setup, budget, _SwarmPhase(), try_starts=False)
+        self.setup, self.budget, self.phase = setup, budget, cast(AllWeights, self.trainer.phase)
         self.descent = Descent(setup, rule, budget, selection)
         self.trainer.selection, self.descent.recorder = selection, self.trainer.engine.recorder
         self.trainer.is_sealed = False  # The descent writes to the same history.

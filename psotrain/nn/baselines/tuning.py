@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
-from psotrain.nn.baselines.backprop import EVALS_PER_STEP, Descent, Rule
+from psotrain.nn.baselines.backprop import Descent, Rule
 from psotrain.nn.phases.selection import Selection
 from psotrain.nn.training_setup import TrainingSetup
 from psotrain.swarm.budget import Budget
@@ -14,28 +15,37 @@ _PILOT_SHARE, _FEWEST_STEPS, _MOST_STEPS = 0.05, 20, 150
 
 
 def tune(
-    setup: TrainingSetup, kind: str, max_evals: float, windows: Sequence[float | None] = (None,)
-) -> Rule:
+    setup: TrainingSetup, kind: str, max_evals: float, variants: Sequence[dict] = ({},),
+    make: Callable[..., Descent] = Descent,
+) -> Rule:  # fmt: skip
     """Return the settings with the lowest training loss after a short pilot run.
 
     The pilots are neither charged nor timed: the baseline is given what a user would find by hand.
     """
-    steps = round(min(max(_PILOT_SHARE * max_evals / EVALS_PER_STEP, _FEWEST_STEPS), _MOST_STEPS))
+    first = make(
+        setup, Rule(kind, 0.0, 0.9, **variants[0]), Budget(None, None), Selection(setup, math.inf)
+    )
+    cost = first.step_cost
+    steps = min(max(_PILOT_SHARE * max_evals / cost, _FEWEST_STEPS), _MOST_STEPS)
 
-    def pilot(momentum: float, window: float | None, rate: float) -> float:
-        rule, budget = Rule(kind, rate, momentum, window), Budget(steps * EVALS_PER_STEP, None)
+    def pilot(rule: Rule, rate: float) -> float:
+        rule, budget = (
+            replace(rule, learning_rate=rate),
+            Budget(math.ceil(round(steps) * cost), None),
+        )
         with setup.network.preserved(), setup.network.seeded(setup.seed):
-            descent = Descent(setup, rule, budget, Selection(setup, math.inf))
+            descent = make(setup, rule, budget, Selection(setup, math.inf))
             while descent.stop_reason is None:
                 descent.advance()
                 if descent.rule != rule:
                     return math.inf
-        return descent.best_loss if setup.is_steady else setup.training_loss(descent.best_weights)
+        return descent.best_loss if descent.is_steady else setup.training_loss(descent.best_weights)
 
     usual_rate, momenta = (0.01, [0.9]) if kind == "adam" else (0.3, [0.9, 0.99])
-    found = {pair: _climb(partial(pilot, *pair), usual_rate) for pair in product(momenta, windows)}
-    momentum, window = min(found, key=found.__getitem__)
-    return Rule(kind, found[momentum, window][1], momentum, window)
+    rules = (Rule(kind, usual_rate, m, **variant) for m, variant in product(momenta, variants))
+    found = {rule: _climb(partial(pilot, rule), usual_rate) for rule in rules}
+    best = min(found, key=found.__getitem__)
+    return replace(best, learning_rate=found[best][1])
 
 
 def _climb(loss_at: Callable[[float], float], rate: float) -> tuple[float, float]:

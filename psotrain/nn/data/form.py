@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from psotrain.support.nested import map_tensors
+from psotrain.support.nested import filled
 
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 
@@ -16,11 +16,6 @@ TARGET_KEYS = ("labels", "label", "targets", "target", "y")
 class Arguments(NamedTuple):
     args: tuple = ()
     kwargs: dict[str, Any] = {}  # noqa: RUF012
-
-    def filled(self, tensors: Sequence[Tensor]) -> "Arguments":
-        """Return the same nesting, with other tensors in it."""
-        remaining = iter(tensors)
-        return map_tensors(lambda _: next(remaining), self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +31,7 @@ class Form:
     shared: tuple[int, ...] = ()
 
     def for_model(self, inputs: tuple[Tensor, ...]) -> Arguments:
-        return Arguments(inputs) if self.model is None else self.model.filled(inputs)
+        return Arguments(inputs) if self.model is None else filled(self.model, inputs)
 
 
 PLAIN = Form()

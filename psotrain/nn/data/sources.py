@@ -36,16 +36,21 @@ class Source(ABC):
 
 
 class Rows(Source):
-    """Tensors in memory, shuffled anew for each epoch."""
+    """Tensors in memory, shuffled anew for each epoch. If `in_order`, a batch is a run of rows."""
 
-    def __init__(self, rows: Batch, batch_size: int | None, seed: int) -> None:
-        self.sample, self.seed, self.rows = rows, seed, len(rows)
+    def __init__(
+        self, rows: Batch, batch_size: int | None, seed: int, in_order: bool = False
+    ) -> None:
+        self.sample, self.seed, self.rows, self.in_order = rows, seed, len(rows), in_order
         self.batch_size = batch_size if batch_size is not None and batch_size < len(rows) else None
         self._epoch, self._order = -1, torch.empty(0, device="cpu")
 
     def batch(self, index: int) -> Batch:
         if self.batch_size is None:
             return self.sample
+        if self.in_order:
+            first = hash((self.seed, index)) % (len(self.sample) - self.batch_size + 1)
+            return self.sample[first : first + self.batch_size]
         epoch, position = divmod(index, len(self.sample) // self.batch_size)
         if epoch != self._epoch:
             generator = torch.Generator().manual_seed(hash((self.seed, epoch)) % 2**63)

@@ -77,7 +77,7 @@ class SwarmEstimator(BaseEstimator):
             ((x - mean) / spread, target, third),
             loss_fn,
             max_evals=_EVALS_FOR_FEW_ROWS if is_tiny and self.max_evals is None else self.max_evals,
-            validation=None if is_tiny else _HELD_OUT,
+            validation=None if is_tiny or self._is_too_rare(target) else _HELD_OUT,
             patience=_PATIENCE,
             seed=seed,
             progress=False,
@@ -99,6 +99,10 @@ class SwarmEstimator(BaseEstimator):
         if isinstance(self.scoring, str) and (score := self._batched().get(self.scoring)):
             return lambda output, y, w: -score(output, y, w), weights / weights.mean()
         return as_loss(self.scoring, self, x, y, weights), np.arange(len(x))
+
+    def _is_too_rare(self, target: np.ndarray) -> bool:
+        """Whether a score on held-out rows would be too noisy to choose weights by."""
+        return False
 
     def _row_losses(self, output: Tensor, y: Tensor) -> Tensor:
         raise NotImplementedError

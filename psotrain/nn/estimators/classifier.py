@@ -12,6 +12,8 @@ from torch import Tensor
 from psotrain.nn.estimators import metrics
 from psotrain.nn.estimators.base import SwarmEstimator
 
+_FEWEST_OF_A_RARE_CLASS = 250
+
 
 class SwarmClassifier(ClassifierMixin, SwarmEstimator):
     """A ReLU network that is trained on the very score that you will judge it by.
@@ -63,6 +65,11 @@ class SwarmClassifier(ClassifierMixin, SwarmEstimator):
     def _logits(self, X: Any) -> np.ndarray:
         outputs = self._outputs(X)
         return np.c_[np.zeros(len(outputs)), outputs] if outputs.shape[1] == 1 else outputs
+
+    def _is_too_rare(self, target: np.ndarray) -> bool:
+        counts = np.unique(target, return_counts=True)[1]
+        is_rare = counts.min() < min(_FEWEST_OF_A_RARE_CLASS, counts.max() / 4)
+        return is_rare and self.scoring not in (None, "neg_log_loss")
 
     def _row_losses(self, output: Tensor, y: Tensor) -> Tensor:
         return metrics.log_losses(output, y)

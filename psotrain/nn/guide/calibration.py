@@ -1,30 +1,32 @@
 """Chooses each site's noise scale."""
 
 import math
+from collections.abc import Callable
 
 from torch import Tensor
 
-from psotrain.nn.guide.prober import Prober
 from psotrain.nn.guide.sites import Site
 from psotrain.nn.tracing.staircases import is_staircase, still_share
-from psotrain.nn.tracing.watch import Watch
-from psotrain.swarm.random import Random
 
-_NUDGE, _LARGEST, _PROBES = 0.001, 5.0, 4
+_NUDGE, _LARGEST, _PROBES, _FEW_ROWS = 0.001, 5.0, 4, 0.05
 TRIAL_PASSES = 11 * _PROBES
 """The most that `calibrate` spends on a site."""
 
 
-def calibrate(site: Site, prober: Prober, watch: Watch, random: Random) -> None:
-    def trials(noise: float) -> Tensor:
-        site.noise = noise
-        return prober.losses(site, watch, site.draw(watch, random.fork(0)), range(_PROBES))
+def calibrate(site: Site, trials: Callable[[float], Tensor], is_head: bool) -> None:
+    """`trials` gives the rows' losses in a few probes, for a noise scale."""
 
     def response(noise: float) -> float:
         return float(trials(noise).var(dim=0).nan_to_num(0, 0, 0).mean())
 
     noise, most = site.settings.noise
-    if site.facts.outputs and is_staircase(nudged := trials(nudge := _NUDGE)):
+    is_flat = bool(site.facts.outputs) and is_staircase(nudged := trials(nudge := _NUDGE))
+    if is_head and is_flat:
+        # Only rows whose loss answers get any credit, so nearly all must.
+        most, found = site.settings.head_noise, 1.0
+        while noise < most and still_share(trials(noise)) > _FEW_ROWS:
+            noise = min(2 * noise, most)
+    elif is_flat:
         # A row stays still unless one of its outputs is within the noise of a step, which tells
         # how far apart the steps are.
         if (share := still_share(nudged)) > 0.75:
@@ -34,6 +36,7 @@ def calibrate(site: Site, prober: Prober, watch: Watch, random: Random) -> None:
     else:
         # A smooth loss answers twice the noise with four times the variance. Behind a step it is
         # two, until the noise spans several. So take the least noise to which it looks smooth.
+        # That also rises above any noise of the loss's own.
         lower = response(noise)
         while noise < most and not 3.3 * lower < (found := response(2 * noise)) < 4.8 * lower:
             noise, lower = min(2 * noise, most), found

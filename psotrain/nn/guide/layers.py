@@ -5,7 +5,7 @@ from abc import abstractmethod
 from typing import cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from psotrain.nn.guide.noise import Noise
 from psotrain.nn.guide.sites import Changes, Probes, Site
@@ -36,7 +36,7 @@ class Outputs(Site):
         for index, z in parts.items():
             noises[index] = Noise(z.shape, self.probes, random, column)
             column += z.numel() // rows
-        size, first = self.noise * _spread(list(parts.values())), min(calls)
+        size, first = self.noise * self.fade * _spread(list(parts.values())), min(calls)
 
         def changes(probes: slice) -> Changes:
             return {
@@ -53,7 +53,7 @@ class Outputs(Site):
             ]
             return [sum(terms[1:], terms[0]) for terms in zip(*each, strict=True)]
 
-        return Probes(changes, directions)
+        return Probes(changes, directions, self.probes * size, noises[first].credit)
 
     @abstractmethod
     def _directions(self, call: Call, credit: Tensor) -> list[Tensor]: ...
@@ -86,13 +86,16 @@ class Dense(Outputs):
     whitening: Whitening
     """Set by the first `measure` in which the layer is called."""
 
-    def __init__(self, facts: SiteFacts, traits: ModelTraits, settings: GuideSettings) -> None:
-        super().__init__(facts, traits, settings)
+    def __init__(
+        self, facts: SiteFacts, traits: ModelTraits, settings: GuideSettings, last: nn.Linear | None
+    ) -> None:
+        """`last` is the layer whose outputs are in the units of the targets, if there is one."""
+        super().__init__(facts, traits, settings, last)
         weight, *biases = self.parameters.values()
         self.bias = biases[0] if biases else None
         self.matrix: Tensor = (weight.T if facts.is_turned else weight).detach().movedim(1, -1)
         self.gain = self.matrix.new_ones(len(self.matrix))
-        if (last := traits.regression_layer) is not None and weight is last.weight:
+        if last is not None and weight is last.weight:
             self.gain = target_statistics(traits.sample.target, len(weight))[1] / USUAL_ACTIVATION
 
     def is_called(self, watch: Watch) -> bool:
@@ -111,12 +114,18 @@ class Dense(Outputs):
         credit = call.operation.outputs(credit)
         return [credit.T @ call.operation.inputs(), credit.sum(dim=0)]
 
+    def as_directions(self, slopes: dict[str, Tensor]) -> list[Tensor]:
+        weight, *bias = super().as_directions(slopes)
+        return [(weight.T if self.facts.is_turned else weight).movedim(1, -1).flatten(1), *bias]
+
     def smoothed(self, directions: list[Tensor], count: int) -> list[Tensor]:
         return super().smoothed([self.whitening.apply(*directions), directions[1]], count)
 
     def move(self, updates: list[Tensor], rate: float) -> None:
         sizes = self.gain[:, None] * (rate / math.sqrt(updates[0].shape[1]))
         change = updates[0].div_(self.whitening.spread).mul_(sizes)
+        if self.decay:
+            change.add_(self.matrix.flatten(1), alpha=rate * self.decay)
         self.matrix.sub_(change.view(self.matrix.shape))
         if self.bias is not None:
             self.bias.addcmul_(updates[1], self.gain, value=-self.settings.bias_rate * rate)
@@ -156,7 +165,7 @@ class Kernel(Dense):
             total = credit[:, -1].clone()  # Undo the standardising, which `smoothed` does again.
             return [(credit[:, :-1] * whitening.spread).addr_(total, whitening.mean), total]
 
-        return Probes(changes, directions)
+        return Probes(changes, directions, self.probes * size)
 
 
 def _spread(outputs: list[Tensor]) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from psotrain.nn.guide.noise import Noise
 from psotrain.nn.model.network import Layout
@@ -26,6 +26,10 @@ class Probes:
     changes: Callable[[slice], Changes]
     directions: Callable[[Tensor], list[Tensor]]
     """Maps the rows' losses, `[probes, rows]`, to what `Site.move` takes."""
+    scale: Tensor
+    """The directions are about this many times the gradient of the sum of those losses."""
+    credit: Callable[[Tensor], Tensor] = torch.zeros_like
+    """Maps the same losses to the credit of a layer's outputs, in its first call."""
 
 
 class Site(ABC):
@@ -33,15 +37,19 @@ class Site(ABC):
 
     Attributes:
         noise: Its scale, relative to the spread of what it is added to.
+        fade: What that is multiplied by at this point of the run.
         is_rough: Whether steps, such as a sign or a fine rounding, lie between it and the loss.
     """
 
     stored: tuple[str, ...] = ("noise", "is_rough", "probes", "momenta", "energies")
 
-    def __init__(self, facts: SiteFacts, traits: ModelTraits, settings: GuideSettings) -> None:
+    def __init__(
+        self, facts: SiteFacts, traits: ModelTraits, settings: GuideSettings, last: nn.Linear | None
+    ) -> None:
         self.facts, self.settings = facts, settings
         self.parameters = {name: traits.network.parameters[name] for name in facts.names}
         self.noise, self.is_rough, self.probes = settings.noise[0], False, 0
+        self.fade, self.decay = 1.0, 0.0
         self.momenta, self.energies = list[Tensor](), list[Tensor]()
 
     def is_called(self, watch: Watch) -> bool:
@@ -53,6 +61,12 @@ class Site(ABC):
     @abstractmethod
     def move(self, updates: list[Tensor], rate: float) -> None:
         """Move the weights against updates of about unit size."""
+
+    def as_directions(self, slopes: dict[str, Tensor]) -> list[Tensor]:
+        """Return slopes in the parameters, laid out as the directions are. Some may be missing."""
+        return [
+            slopes.get(name, p.new_zeros(()).expand_as(p)) for name, p in self.parameters.items()
+        ]
 
     def measure(self, watches: list[Watch], damping: float, random: Random) -> None:  # noqa: B027
         """Take note of the inputs as they now are."""
@@ -81,8 +95,10 @@ class Weights(Site):
 
     stored = (*Site.stored, "scale")
 
-    def __init__(self, facts: SiteFacts, traits: ModelTraits, settings: GuideSettings) -> None:
-        super().__init__(facts, traits, settings)
+    def __init__(
+        self, facts: SiteFacts, traits: ModelTraits, settings: GuideSettings, last: nn.Linear | None
+    ) -> None:
+        super().__init__(facts, traits, settings, last)
         self.layout = Layout(self.parameters)
         self.scale = self.layout.join(
             {name: torch.full_like(p, default_scale(p)) for name, p in self.parameters.items()}
@@ -99,7 +115,10 @@ class Weights(Site):
             centred = (losses - losses.mean(dim=0)).nan_to_num_(0, 0, 0)
             return [noise.credit(centred.sum(dim=1, keepdim=True)).flatten()]
 
-        return Probes(changes, directions)
+        return Probes(changes, directions, centre.new_tensor(self.probes * self.noise))
+
+    def as_directions(self, slopes: dict[str, Tensor]) -> list[Tensor]:
+        return [torch.cat([x.flatten() for x in super().as_directions(slopes)]) * self.scale]
 
     def move(self, updates: list[Tensor], rate: float) -> None:
         for name, update in self.layout.split(updates[0] * self.scale).items():

@@ -13,6 +13,8 @@ def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor 
         return shared_linear(input, weight, bias)
     x, weights = unbatched(input), unbatched(weight)
     x, biases = x.reshape(len(x), -1, x.shape[-1]), None if bias is None else unbatched(bias)
+    if not (is_batched(weight) or is_batched(bias)) and x.is_contiguous():  # As in a replay.
+        return batched(shared_linear(x, weight, bias).view(len(x), *input.shape[:-1], -1))
     if len(x) == 1 and is_batched(weight):  # One large product serves all particles.
         out = shared_linear(weights.flatten(0, 1), x[0]).unflatten(0, weights.shape[:2])
         out = out if biases is None else out.add_(biases[..., None])

@@ -6,16 +6,17 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from psotrain.support.nested import Output
+from psotrain.support.nested import Output, tensors_in
 
 Targets = tuple[Tensor, ...]
-Rows = Callable[[Output, Targets], Tensor]
-"""Maps outputs, `[probes, rows, ...]`, and targets, `[rows, ...]`, to losses, `[probes, rows]`."""
+Rows = Callable[..., Tensor]
+"""Maps outputs, `[probes, rows, ...]`, and targets, `[rows, ...]`, to losses, `[probes, rows]`.
+A loss that ties its rows together also needs the output with no noise."""
 Whole = Callable[[Output, Targets], Tensor]
 
 
 def by_first(rows: Callable[[Tensor, Tensor], Tensor]) -> Rows:
-    return lambda outputs, targets: rows(outputs, targets[0])
+    return lambda outputs, targets, _=None: rows(tensors_in(outputs)[0], targets[0])
 
 
 def per_row(values: Tensor) -> Tensor:
@@ -28,7 +29,7 @@ def _like(outputs: Tensor, target: Tensor) -> Tensor:
 
 def squared_error(outputs: Tensor, target: Tensor) -> Tensor:
     errors = outputs - _like(outputs, target)
-    return per_row(errors.nan_to_num_(0, torch.inf, -torch.inf).square_())  # A target may lack.
+    return per_row(errors.nan_to_num_(0, torch.inf, -torch.inf).pow_(2))  # A target may lack.
 
 
 def _absolute_error(outputs: Tensor, target: Tensor) -> Tensor:

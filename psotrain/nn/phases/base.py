@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from psotrain.nn.model import units
 from psotrain.nn.model.network import Layout, Weights
+from psotrain.nn.phases.selection import Selection
 from psotrain.nn.planning.plan import Stage
 from psotrain.nn.scoring.evaluators import build_evaluator
 from psotrain.nn.training_setup import TrainingSetup
@@ -22,11 +23,13 @@ class Phase(ABC):
 
     Attributes:
         space: What the swarm searches, once the phase has begun.
-        ending: "finished", or "dropped" for doing harm, once the next stage is to take over.
+        selection: Its own, if it is scored by another loss than the user's. `reported` is then the
+            user's loss.
     """
 
     space: StepControl
-    ending = ""
+    selection: Selection | None = None
+    reported: Tensor | None = None
     generations_between_checks = 10
 
     def __init__(self, setup: TrainingSetup, budget: Budget, stage: Stage) -> None:
@@ -36,6 +39,9 @@ class Phase(ABC):
 
     def swarm_size(self, algorithm: Algorithm, particles: int | None) -> int:
         return algorithm.size_in_training(self.setup.network.layout.dim, particles)
+
+    def is_finished(self, engine: Engine) -> bool:
+        return self.budget.spent[0] >= self.stage.end
 
     @abstractmethod
     def begin(self, algorithm: Algorithm, try_starts: bool) -> None:

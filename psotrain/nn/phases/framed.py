@@ -1,5 +1,7 @@
 """What the phases share that search a frame directly."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -19,6 +21,7 @@ from psotrain.swarm.steps import USUAL_STEP, StepControl
 
 _ROUND = 5
 """The generations for which a batch, a dropout mask and a subspace are kept."""
+_THRESHOLD_STEP = 0.3
 _AVERAGED_SHARE = 0.1
 """The running average of the weights spans about this share of the rounds so far."""
 
@@ -44,14 +47,21 @@ class Framed(Phase):
         }
         try_starts = try_starts and bool(start)
         if try_starts and not self.stage.names:
-            start = starting.rescaled(setup.traits, start, self._trial)
+            start = starting.rescaled(
+                setup.traits, start, self._trial, setup.traits.regression_layer
+            )
         if try_starts and setup.readout is not None:
             start = starting.shrunk(setup.traits, start, self._trial)
         frame = measure_frame(setup.traits, start, self._whitens)
         if try_starts and (measured := self._units(start)):
             frame = frame.with_scales(measured)
+        if is_thresholds := len(self.stage.names) == 1 and bool(setup.traits.linear_calls):
+            # They may have to cross all the outputs, however far those have spread.
+            layer, inputs = setup.traits.linear_calls_at({})[-1]
+            spread = layer(inputs).std().nan_to_num(1).clamp(min=1e-6)
+            frame, step = replace(frame, scale=spread.expand_as(frame.scale)), _THRESHOLD_STEP
         self._look_through(self._first_frame(frame))
-        if try_starts:
+        if try_starts and not is_thresholds:
             step = starting.first_step(self.frame, self._trial, self.random.fork(-1))
         dim = max(self.frame.layout.dim, 1)
         self.space = StepControl(dim, step, algorithm.usual_success, network.device, network.dtype)

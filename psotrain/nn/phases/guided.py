@@ -10,7 +10,8 @@ from psotrain.nn.guide.sites import Weights as Unlayered
 from psotrain.nn.model.network import Weights
 from psotrain.nn.phases import start as starting
 from psotrain.nn.phases.base import Phase
-from psotrain.nn.planning.plan import Stage
+from psotrain.nn.phases.selection import Selection
+from psotrain.nn.scoring.evaluators import build_evaluator
 from psotrain.support.stored import State
 from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.engine import Engine, Objective
@@ -23,9 +24,9 @@ _STORED = ("round", "batch", "standing", "origin", "moves")
 class Guided(Phase):
     """In each round the guide makes some updates, and a new swarm chooses how much of them to keep.
 
-    It does so on fresh rows and on the true loss. A particle gives each site a length for its move
-    and one for its previous move, and a site's rate then follows the length chosen. Unlike the
-    other phases, this one keeps its latest weights in the model.
+    It does so on fresh rows, by the loss that the guide follows. A particle gives each site a
+    length for its move and one for its previous move, and a site's rate then follows the length
+    chosen. Unlike the other phases, this one keeps its latest weights in the model.
 
     Attributes:
         origin: The weights that this round began with.
@@ -33,9 +34,14 @@ class Guided(Phase):
         standing: The loss on this round's rows with no move at all.
     """
 
-    def __init__(self, guide: Guide, stage: Stage) -> None:
-        super().__init__(guide.setup, guide.budget, stage)
+    def __init__(self, guide: Guide, patience: float | None = None) -> None:
+        super().__init__(guide.setup, guide.budget, guide.stage)
         self.guide, self.settings, self.batch, self.standing = guide, guide.settings, 0, math.inf
+        self.true_evaluator = self.evaluator
+        if self.stage.follows == "stand-in":
+            setup = self.setup.judged_by(guide.prober.whole_loss)
+            self.evaluator = build_evaluator(setup.traits, setup.path)
+            self.selection = Selection(setup, patience, self.settings.generations)
         self.origin, self.layout = self.setup.start, self.setup.network.layout
         self.moves, self.dim = self.origin.new_zeros(2, self.layout.dim), 1 + 2 * len(guide.sites)
         self.site_of = {name: i for i, site in enumerate(guide.sites) for name in site.parameters}
@@ -47,21 +53,23 @@ class Guided(Phase):
 
     def begin(self, algorithm: Algorithm, try_starts: bool) -> None:
         network, success = self.setup.network, algorithm.usual_success
-        if try_starts:
-            start = self.layout.split(network.read())
-            network.load(start := starting.rescaled(self.setup.traits, start, self._trial))
+        if try_starts and (self.stage.is_rival or not self.stage.begin):
+            start, last = self.layout.split(network.read()), self.guide.last
+            network.load(start := starting.rescaled(self.setup.traits, start, self._trial, last))
             if isinstance(rest := self.guide.sites[-1], Unlayered):
                 rest.scale = rest.layout.join(rest.layout.split(rest.scale) | self._units(start))
         self.guide.calibrate()
         self.space = StepControl(self.dim, _VELOCITY_LIMIT, success, network.device, network.dtype)
 
+    def is_finished(self, engine: Engine) -> bool:
+        return super().is_finished(engine) and engine.swarm.generation >= self.settings.generations
+
     def before_generation(self, engine: Engine, objective: Objective) -> None:
-        can_pay = self.budget.left > self.guide.update_cost + 2 * (swarm := engine.swarm).size + 3
-        is_due = not self.round or (swarm.generation >= self.settings.generations and can_pay)
-        if is_due and self.round:
+        can_pay = self.budget.left > self.guide.update_cost + 2 * engine.swarm.size + 4
+        if not self.round:
+            self._next_round(engine)
+        elif engine.swarm.generation >= self.settings.generations and can_pay:
             self._accept(engine)
-            self.ending = self._ending(engine)
-        if is_due and not self.ending:
             self._next_round(engine)
 
     def score(self, points: Tensor) -> Tensor:
@@ -72,21 +80,27 @@ class Guided(Phase):
         return [self.layout.join(self._weights(self._best_lengths(engine)))]
 
     def state(self) -> State:
-        return {key: getattr(self, key) for key in _STORED} | {"guide": self.guide.state()}
+        return {key: getattr(self, key) for key in _STORED} | {
+            "guide": self.guide.state(),
+            "reported": self.reported,
+            "selection": self.selection and self.selection.state(),
+        }
 
     def restore(self, state: State) -> None:
         if state["batch"] != self.batch:  # A loader would have to read its way back.
             self.rows = self.setup.batch(state["batch"])
-        vars(self).update({key: state[key] for key in _STORED}, ending="")
+        vars(self).update({key: state[key] for key in _STORED}, reported=state.get("reported"))
+        if self.selection is not None and state.get("selection"):
+            self.selection.restore(state["selection"])
         self.guide.restore(state["guide"])
         self.setup.network.write(self.origin)
 
     def _next_round(self, engine: Engine) -> None:
         network, guide, size = self.setup.network, self.guide, engine.swarm.size
         (fewest, most), self.origin = self.settings.round_updates, network.read()
-        worth = self.settings.guide_share * size * self.settings.generations / guide.update_cost
-        updates = max(min(fewest * (2 + self.round) // 2, most), round(worth))
-        guide.run(updates, self.stage.end, spare=size + 3)
+        guide.run(
+            max(min(fewest * (2 + self.round) // 2, most), self.stage.round_updates), size + 4
+        )
         self.round += 1
         both = torch.stack([self.origin, network.read()])
         network.write(self.origin)
@@ -100,6 +114,10 @@ class Guided(Phase):
         if (reached == math.inf > self.standing) or not move.isfinite().all():
             move = torch.zeros_like(move)
             guide.start_over()
+        if self.selection is not None and self.budget.left > 1:
+            self.budget.charge(1)
+            loss = self.true_evaluator(self.layout.split(both[1:]), self.rows, 1, self._mask_seed)
+            self.reported = loss.nan_to_num(math.inf, math.inf, math.inf)[None]
         self.moves = torch.stack([move, self.moves[0]])
         engine.restart(self.space, size)
         # The swarm's best so far is to stand still. Any move that does as well takes its place.
@@ -121,7 +139,7 @@ class Guided(Phase):
 
     def _accept(self, engine: Engine) -> None:
         lengths, settings, guide = self._best_lengths(engine), self.settings, self.guide
-        early = 1 - 2 * float(self.budget.spent[0])
+        early = 2 * guide.left - 1
         self.setup.network.load({name: w[0] for name, w in self._weights(lengths).items()})
         # A plateau says nothing about the rates. And late in a run longer moves win because the
         # rates are falling, which must not be undone.
@@ -131,14 +149,6 @@ class Guided(Phase):
             factors = (lengths[0, :, 0] - aim).clamp(-1, 1).mul(settings.adaptation * early).exp()
             pairs = zip(guide.rates, factors.tolist(), strict=True)
             guide.rates = [min(rate * factor, 1.0) for rate, factor in pairs]
-
-    def _ending(self, engine: Engine) -> str:
-        spent = self.budget.spent[0]
-        if self.stage.follows == "stand-in" and spent >= self.settings.probation:
-            at_start = float(self._trial(self.layout.split(self.setup.start[None]), 1))
-            if at_start <= min(self.standing, float(engine.swarm.gf)):
-                return "dropped"
-        return "finished" * bool(self.stage.end < 1 and spent >= self.stage.end)
 
 
 def _lengths(points: Tensor) -> Tensor:

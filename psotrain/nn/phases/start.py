@@ -22,11 +22,14 @@ _USUAL_SIZES = (0.02, 5.0)
 _SHRINK_FACTORS = (1.0, 0.3, 0.1)
 
 
-def rescaled(traits: ModelTraits, start: dict[str, Tensor], score: Score) -> dict[str, Tensor]:
+def rescaled(
+    traits: ModelTraits, start: dict[str, Tensor], score: Score, last: nn.Linear | None
+) -> dict[str, Tensor]:
     """Return the weights as they would act on standardised data, if the data call for that.
 
     Torch's initial weights suit data of unit size. On inputs in the thousands they saturate, and
     no small step recovers. Weights that are clearly better as they are are trained: keep them.
+    `last` is the layer whose outputs are in the units of the targets, if there is one.
     """
     network, candidate = traits.network, dict(start)
     for layer, inputs in traits.linear_calls:
@@ -38,7 +41,7 @@ def rescaled(traits: ModelTraits, start: dict[str, Tensor], score: Score) -> dic
                 candidate[weight] = start[weight] / spread
                 if bias in start:
                     candidate[bias] = start[bias] - candidate[weight] @ mean
-    if (last := traits.regression_layer) is not None:
+    if last is not None:
         weight, bias = network.name_of(last.weight), network.name_of(last.bias)
         mean, spread = target_statistics(traits.sample.target, last.out_features)
         if weight in start and _is_unusual(traits.sample.target.nan_to_num(0, 0, 0), spread):

@@ -1,8 +1,10 @@
 """Carries out a plan: one swarm, training one model, through each phase in turn."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import cast
+from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -29,21 +31,21 @@ def swarm_phase(setup: TrainingSetup, budget: Budget, stage: Stage) -> Phase:
 
 
 class SwarmTrainer:
-    """Joins the phases to an engine. `algorithm` has the settings to train with, as they are.
+    """Joins the phases to an engine. `make` returns the phase for a stage.
 
     Attributes:
-        choices: The plan, with the changes made to it so far. With none, `first` is all there is.
+        choices: The plan, with the changes made to it so far.
         handed_over: The weights that the present phase was given, unless it is the first.
     """
 
     def __init__(
-        self, first: Phase, algorithm: Algorithm, choices: Choices | None = None,
-        particles: int | None = None, patience: float | None = None, try_starts: bool = True,
+        self, make: Callable[[Stage], Phase], choices: Choices, particles: int | None = None,
+        patience: float | None = None, try_starts: bool = True,
     ) -> None:  # fmt: skip
+        self.make, self.choices, algorithm = make, choices, choices.algorithm
+        self.first = self.phase = first = make(choices.stages[0])
         self.setup, self.budget = setup, budget = first.setup, first.budget
-        self.choices = choices or Choices(algorithm=algorithm, stages=(first.stage,))
-        self.first = self.phase = first
-        self.name, self.index, self.handed_over = self.choices.plan.method, 0, setup.start[:0]
+        self.name, self.index, self.handed_over = choices.plan.method, 0, setup.start[:0]
         # Inference mode makes small operations cheaper, but must not reach the user's code.
         self.is_sealed = setup.path == "stack" and setup.traits.loss.kind is not None
         self._size, network = first.swarm_size(algorithm, particles), setup.network
@@ -54,6 +56,14 @@ class SwarmTrainer:
         self.selection = Selection(setup, patience, first.generations_between_checks)
         self.objective: Objective = lambda points: self.phase.score(points)
 
+    @classmethod
+    def alone(
+        cls, setup: TrainingSetup, budget: Budget, algorithm: Algorithm, **options: Any
+    ) -> Self:
+        """Return a trainer for a swarm on all weights, with no plan to follow."""
+        choices = Choices(algorithm=algorithm, stages=(Stage(),))
+        return cls(partial(swarm_phase, setup, budget), choices, **options)
+
     @property
     def stop_reason(self) -> str | None:
         is_last = self.index == len(self.choices.stages) - 1
@@ -62,21 +72,20 @@ class SwarmTrainer:
 
     def advance(self) -> None:
         """Make one generation."""
-        if self.stop_reason is None and self.selection.has_given_up(self.engine.generations):
-            self._hand_over(self.selection.weights, "The validation loss stopped falling")
-            self.selection.generation = self.engine.generations
-        self.phase.before_generation(self.engine, self.objective)
-        if self.phase.ending == "dropped":
-            stages = self.phase.stage, cast(Stage, self.choices.fallback)
-            self.choices = replace(self.choices, stages=stages)
-            self._hand_over(
-                self.setup.start, "The stand-in did not lower your loss and was dropped"
-            )
-        elif self.phase.ending:
-            self._hand_over(self.setup.network.read())
+        engine, judge = self.engine, self.phase.selection or self.selection
+        if self.index + 1 < len(self.choices.stages) and engine.swarm.generation:
+            if judge.has_given_up(engine.generations):
+                self._hand_over(
+                    f"Stage {self.index + 1} ended once its validation loss stopped falling."
+                )
+            elif self.phase.is_finished(engine):
+                self._hand_over()
+        self.phase.before_generation(engine, self.objective)
+        engine.reported = self.phase.reported
         with torch.inference_mode() if self.is_sealed else nullcontext():
-            answer(self.engine.generation(), self.objective)
-        self.selection.review(self.engine.generations, self.candidates)
+            answer(engine.generation(), self.objective)
+        for selection in filter(None, (self.selection, self.phase.selection)):
+            selection.review(engine.generations, partial(self.phase.candidates, engine))
 
     def status(self) -> Status:
         status, latest = self.engine.status(), self.selection.latest
@@ -102,21 +111,35 @@ class SwarmTrainer:
         device, stages = self.setup.network.device, (Stage(**each) for each in state["stages"])
         self.choices = replace(self.choices, stages=tuple(stages), changes=state["changes"])
         self.index, self.handed_over = state["stage"], state["handed over"].to(device)
-        self.phase, self.first.stage = self.first, self.choices.stages[0]
+        self.phase = self.first
         self.engine.restart(self.first.space, self._size)
         if self.index:
+            self.budget.resume([0], 0)  # So that it can pay to set the phase up as it was.
             self._begin_next(try_starts=False)
         self.phase.restore(placed(state["phase"], device))
         self.engine.restore(state["engine"])
+        self.engine.reported = self.phase.reported
         self.selection.restore(placed(state["selection"], device))
 
-    def _hand_over(self, weights: Tensor, why_early: str = "") -> None:
-        self.choices = self.choices.ended(self.index, float(self.budget.spent[0]), why_early)
+    def _hand_over(self, why_early: str = "") -> None:
+        """The best weights by the user's loss go on, but a stand-in's get their test first."""
+        own, stage, candidates = self.phase.selection, self.phase.stage, self.candidates()
+        if own is not None:
+            candidates[0] = own.final(candidates[:1])
+        weights = candidates[0] if own and not self.index else self.selection.final(candidates)
+        is_beaten = stage.is_rival and weights is not self.handed_over
+        if own is None and (is_beaten or weights is self.setup.start):
+            self.choices = self.choices.without_stand_in(self.index)
+        self.choices = self.choices.ended(self.index, float(self.budget.spent[0])).noting(why_early)
         self.index, self.handed_over = self.index + 1, weights
+        self.selection.generation = self.engine.generations
         self._begin_next(try_starts=self.budget.left >= starting.FEWEST_EVALS)
 
     def _begin_next(self, try_starts: bool) -> None:
-        self.setup.network.write(self.handed_over)
-        self.phase = swarm_phase(self.setup, self.budget, self.choices.stages[self.index])
+        setup, stage = self.setup, self.choices.stages[self.index]
+        is_afresh = stage.is_rival or self.handed_over.equal(setup.start)
+        setup.network.write(setup.start if is_afresh else self.handed_over)
+        setup.network.load(untied(setup.traits, setup.seed) if is_afresh else {})
+        self.phase = self.make(stage)
         self.phase.begin(rule := self.engine.algorithm, try_starts)
         self.engine.restart(self.phase.space, self.phase.swarm_size(rule, None))

@@ -1,78 +1,74 @@
 """The rules for a run with the guide."""
 
-import math
 from dataclasses import replace
 
+from psotrain.nn.planning import sizes
 from psotrain.nn.planning.options import Options
 from psotrain.nn.planning.plan import Choices, Stage
-from psotrain.nn.planning.swarm_rules import minibatches, search
-from psotrain.nn.tracing.facts import Facts
+from psotrain.nn.tracing.facts import SQUARED_ERROR, Facts
 
-_MOST_ROWS_TO_JUDGE_ON, _MOST_FOR_A_LAST_SEARCH = 2048, 3000
+_MOST_FOR_A_LAST_SEARCH = 3000
+_CALLED = {
+    "traced": "",
+    "rows": " It calls your loss on all probes at once.",
+    "mean": " It calls your loss on one row at a time.",
+    "tied": " Your loss ties its rows together, so it is called with one row moved at a time.",
+}
 
 
 def choose(facts: Facts, options: Options, base: Choices, why: str) -> Choices:
-    settings, size = options.settings, _batch_size(facts, options)
-    stages = (Stage(words=f"the guide follows your loss, because {why}.", follows="own rows"),)
-    epochs = settings.usual_epochs * facts.rows // size if math.isfinite(facts.rows) else 0
-    # A short run has to go as far in fewer updates, and has no time to mend its rate.
-    haste = min(max(settings.usual_updates / updates(facts, options), 1) ** 0.5, settings.haste)
+    found = stages(facts, options, why)
     return replace(
         base,
-        settings=replace(settings, first_rate=settings.first_rate * haste),
-        stages=_with_stand_in(facts, facts.stand_in[0]) if facts.stand_in else stages,
-        fallback=search(facts, options, (), "the stand-in was dropped"),
-        max_evals=round(max(settings.usual_updates, epochs) * size * _row_cost(facts, options)),
-        batch_size=_judged_batch(facts, options),
-        guide_batch_size=size,
-        probes=_probes(facts, options),
+        stages=found,
+        max_evals=sizes.usual_evals(facts, options, found[0]),
+        batch_size=sizes.judged_batch(facts, options),
+        spare_seconds=min(sizes.last_passes(facts, options), (options.max_seconds or 0) / 2),
     )
 
 
-def updates(facts: Facts, options: Options, spare: int = 0) -> float:
-    """Return how many the budget pays for, after `spare` evaluations."""
-    cost = _batch_size(facts, options) * _row_cost(facts, options)
-    return ((options.max_evals or math.inf) - spare) / cost
+def stages(facts: Facts, options: Options, why: str) -> tuple[Stage, ...]:
+    found = _with_stand_in(facts, options) if facts.stand_in else (own_loss(facts, why),)
+    return tuple(sizes.sized(facts, options, stage) for stage in found)
 
 
-def _with_stand_in(facts: Facts, name: str) -> tuple[Stage, ...]:
-    """The swarm has the last word: on all of a small model, or on a large one's thresholds."""
-    names, end, what = tuple(facts.sizes), 0.8, "all weights"
-    if facts.count() > _MOST_FOR_A_LAST_SEARCH:
-        last = ([site for site in facts.sites if site.kind != "weights"] or facts.sites)[-1]
-        what = min(last.names, key=facts.sizes.__getitem__)
-        names, end = (what,), 0.95
-    why = "is a staircase" if facts.is_staircase else "gives no value for one row"
-    words = f"the guide follows {name}, because your loss {why}. The swarm judges by your loss."
-    last_search = Stage(words=f"the swarm searches {what} on your loss.", names=names)
-    return Stage(words=words, end=end, follows="stand-in"), last_search
+def own_loss(facts: Facts, why: str, begin: float = 0.0) -> Stage:
+    """A smooth loss that vmap can trace is probed from every layer, which costs little."""
+    whose = "your loss and its penalty on the weights" if facts.has_penalty else "your loss"
+    if facts.loss == "traced" and not facts.is_staircase:
+        return Stage(words=f"the guide follows {whose}, because {why}.", follows="own rows")
+    words = f"the guide follows {whose}, by noise at the model's outputs.{_CALLED[facts.loss]}"
+    return Stage(words=words, begin=begin, follows="outputs")
 
 
-def _probes(facts: Facts, options: Options) -> tuple[int, ...]:
-    """More probes than numbers would add nothing, and a Hadamard matrix has a power of two."""
-    (fewest, most), counts = options.settings.probes, []
-    for site in facts.sites:
-        numbers = facts.count(site.names) if site.kind in ("kernel", "weights") else site.outputs
-        wanted = min(2 * numbers, most, options.settings.most_work // site.work)
-        counts.append(2 ** (max(wanted, fewest).bit_length() - 1))
-    return tuple(counts)
+def _with_stand_in(facts: Facts, options: Options) -> tuple[Stage, ...]:
+    """A stand-in only makes a start, and the user's loss decides whether that is kept.
 
-
-def _judged_batch(facts: Facts, options: Options) -> int | None:
-    return minibatches(facts, options) if facts.rows > _MOST_ROWS_TO_JUDGE_ON else facts.batch_size
-
-
-def _row_cost(facts: Facts, options: Options) -> float:
-    """In evaluations. A probe runs only what follows its site, but counts in full."""
-    return (1 + sum(_probes(facts, options))) / (_judged_batch(facts, options) or facts.rows)
-
-
-def _batch_size(facts: Facts, options: Options) -> int:
-    """The guide does best with many small batches, and the swarm with a few large ones."""
-    settings, judged = options.settings, _judged_batch(facts, options) or int(facts.rows)
-    if not facts.can_draw or options.earlier.get("guide"):
-        return options.earlier.get("guide batch size") or judged
-    if options.max_evals is None:
-        return min(settings.batch_size, judged)
-    most, least = (int(options.max_evals / _row_cost(facts, options) / n) for n in settings.updates)
-    return min(max(min(settings.batch_size, most), least, settings.smallest_batch), judged)
+    Thresholds come next, since a stand-in puts them where its own loss wants them.
+    """
+    why = "is a staircase" if facts.is_staircase else "is costly to probe"
+    why = why if facts.loss else "does not run on small batches"
+    name, settings = (facts.stand_in or "?")[0], options.settings
+    first = Stage(words=f"the guide follows {name}, because your loss {why}.", follows="stand-in")
+    last = ([site for site in facts.sites if site.kind != "weights"] or facts.sites)[-1]
+    names = (min(last.names, key=facts.sizes.__getitem__),)
+    if not facts.loss and facts.count() <= _MOST_FOR_A_LAST_SEARCH:
+        last_search = Stage(
+            words="the swarm searches all weights on your loss.", names=tuple(facts.sizes)
+        )
+        return replace(first, end=0.8), replace(last_search, begin=0.8)
+    search = Stage(words=f"the swarm searches {names[0]} on your loss.", names=names)
+    if not facts.loss:
+        return replace(first, end=0.95), replace(search, begin=0.95)
+    if name == SQUARED_ERROR:
+        end, later = settings.trial_share, settings.stand_in_share
+        words = "the guide starts afresh on your own loss, to test the stand-in."
+        rival = Stage(words=words, begin=end, end=2 * end, follows="outputs", is_rival=True)
+        words = "the stand-in goes on, if it has done better than that."
+        again = replace(first, words=words, begin=2 * end, end=later)
+        return replace(first, end=end), rival, again, own_loss(facts, "", later)
+    end, later = settings.stand_in_share, settings.stand_in_share + settings.threshold_share
+    first = replace(
+        first, end=end, decay=min(settings.decay_rows / facts.rows, settings.most_decay)
+    )
+    return first, replace(search, begin=end, end=later), own_loss(facts, "", later)

@@ -6,6 +6,7 @@ from typing import Any
 
 from psotrain.algorithms.registry import PSO_RANK
 from psotrain.nn.planning.settings import GuideSettings
+from psotrain.running.workers import count_of
 from psotrain.support import checks
 from psotrain.support.stored import State
 from psotrain.swarm.algorithm import Algorithm
@@ -29,8 +30,13 @@ class Options:
     batch_size: int | None = None
     max_evals: int | None = None
     max_seconds: float | None = None
+    workers: int = 1
     settings: GuideSettings = field(default_factory=GuideSettings)
     earlier: State = field(default_factory=dict)
+
+    @property
+    def may_batch(self) -> bool:
+        return self.batch_size is None and not self.earlier
 
 
 def read_options(given: Mapping[str, Any], budget: Budget, earlier: State) -> Options:
@@ -65,6 +71,7 @@ def read_options(given: Mapping[str, Any], budget: Budget, earlier: State) -> Op
         batch_size=given["batch_size"],
         max_evals=budget.max_evals,
         max_seconds=budget.max_seconds,
+        workers=count_of(given["workers"]),
         settings=settings,
         earlier=earlier,
     )

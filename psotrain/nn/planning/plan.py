@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-from psotrain.nn.planning.settings import GuideSettings
 from psotrain.swarm.algorithm import Algorithm
 
 
@@ -30,15 +29,29 @@ class Stage:
 
     Attributes:
         words: What it does, and why.
-        end: The share of the budget that is spent when it ends.
-        follows: What the guide follows, "own rows" or "stand-in"; nothing for a swarm alone.
+        begin: The share of the budget that is spent when it begins, and `end` when it ends.
+        follows: What the guide follows: each row's loss from every site, "own rows"; the same from
+            the last layer, "outputs"; or a "stand-in". Nothing for a swarm alone.
+        probes: Those of each site, on batches of `batch_size` rows.
+        price: The rows that one probe of one row counts as, if it calls the loss.
+        round_updates: The fewest in a round.
+        rate: The first rate, beside the weights' `decay`.
+        is_rival: Whether it begins afresh, to be set against the stage before.
         names: The only parameters to search, in a model that is already trained.
         subspace: The weights that are searched along `directions` directions at a time.
     """
 
     words: str = ""
+    begin: float = 0.0
     end: float = 1.0
     follows: str = ""
+    probes: tuple[int, ...] = ()
+    batch_size: int = 0
+    price: float = 1.0
+    round_updates: int = 0
+    rate: float = 0.0
+    decay: float = 0.0
+    is_rival: bool = False
     names: tuple[str, ...] = ()
     subspace: tuple[str, ...] = ()
     directions: int = 0
@@ -50,8 +63,7 @@ class Choices:
 
     Attributes:
         about: The size of the problem, in words.
-        fallback: What takes over from a stand-in that does harm.
-        probes: Those of each site.
+        spare_seconds: Those of `max_seconds` that the last passes over all the rows need.
         warning: Is set if a fallback will cost the user much.
     """
 
@@ -61,28 +73,34 @@ class Choices:
     max_evals: int | None = None
     batch_size: int | None = None
     solves: bool = False
-    fallback: Stage | None = None
-    guide_batch_size: int | None = None
-    probes: tuple[int, ...] = ()
+    spare_seconds: float = 0.0
     notes: tuple[str, ...] = ()
     changes: tuple[str, ...] = ()
     warning: str = ""
-    settings: GuideSettings = GuideSettings()  # noqa: RUF009
 
-    def ended(self, index: int, spent: float, why_early: str) -> "Choices":
-        """Return the plan once a stage has ended, with the share `spent` of the budget."""
-        stages = [replace(x, end=spent) if i == index else x for i, x in enumerate(self.stages)]
-        change = [f"{why_early}, at {spent:.0%} of the budget."] * bool(why_early)
-        return replace(self, stages=tuple(stages), changes=(*self.changes, *change))
+    def ended(self, index: int, spent: float) -> "Choices":
+        """Return the plan once a stage has ended. The last one gets what that leaves over."""
+        stages, saved = list(self.stages), self.stages[index].end - spent
+        stages[index] = replace(stages[index], end=spent)
+        for later, stage in enumerate(self.stages[index + 1 :], index + 1):
+            end = min(stage.end - saved, 1.0) if stage.end < 1 else 1.0
+            stages[later] = replace(stage, begin=stages[later - 1].end, end=end)
+        return replace(self, stages=tuple(stages))
 
-    def stopped(self, index: int, stall: str) -> "Choices":
-        """Return the plan once the run has stopped in a stage."""
-        unrun = [f"The run stopped before stage {index + 2}."] * (index + 1 < len(self.stages))
-        return replace(self, changes=(*self.changes, *unrun, *[stall] * bool(stall)))
+    def without_stand_in(self, index: int) -> "Choices":
+        """Return the plan with no stand-in after this stage."""
+        kept = (x for i, x in enumerate(self.stages) if i <= index or x.follows != "stand-in")
+        note = "The stand-in did not earn its place, and what it learnt was dropped."
+        return replace(self, stages=tuple(kept)).noting(note)
+
+    def noting(self, *changes: str) -> "Choices":
+        return replace(self, changes=(*self.changes, *filter(None, changes)))
 
     @property
     def plan(self) -> Plan:
-        method = self.algorithm.name + "+guide" * bool(self.probes) + "+readout" * self.solves
+        method = (
+            self.algorithm.name + "+guide" * bool(self.stages[0].follows) + "+readout" * self.solves
+        )
         lines, begun = [f"{method}, on {self.about}"], 0
         for number, stage in enumerate(self.stages, 1):
             share, begun = round(100 * stage.end) - begun, round(100 * stage.end)

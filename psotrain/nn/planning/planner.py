@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from psotrain.algorithms.registry import recall
-from psotrain.nn.planning import guide_rules, swarm_rules
+from psotrain.nn.planning import guide_rules, sizes, swarm_rules
 from psotrain.nn.planning.options import Options
 from psotrain.nn.planning.plan import Choices
 from psotrain.nn.tracing.facts import Facts
@@ -15,12 +15,14 @@ _FEWEST_UPDATES = 5
 
 
 def make_plan(facts: Facts, options: Options) -> Choices:
+    if options.workers > 1 and facts.has_penalty:
+        raise ValueError("workers cannot serve a loss that reads the model, which they do not have")
     is_guided, why = _takes_guide(facts, options)
     rows = f"{facts.rows:,} rows" if math.isfinite(facts.rows) else "a stream of rows"
     base = Choices(
         algorithm=recall(options.algorithm, options.earlier, in_training=True),
         about=f"{facts.count():,} weights and {rows}",
-        notes=_notes(facts, is_guided),
+        notes=_notes(facts, options, is_guided),
         warning=_cost_of_fallback(facts, options),
     )
     choices = (guide_rules if is_guided else swarm_rules).choose(facts, options, base, why)
@@ -40,8 +42,11 @@ def _takes_guide(facts: Facts, options: Options) -> tuple[bool, str]:
         return False, "the model has no layer whose outputs can be probed"
     if _is_readout_better(facts, options):
         return False, "a swarm with a solved last layer does better on so few weights"
-    if guide_rules.updates(facts, options, spare=2 * options.settings.particles) < _FEWEST_UPDATES:
-        return False, "max_evals pays for too few of its updates"
+    if facts.has_penalty and facts.count() <= swarm_rules.MOST_FOR_CMA:
+        return False, "a swarm does better on so few weights, with a penalty on them"
+    stage = guide_rules.stages(facts, options, "")[0]
+    if sizes.updates(facts, options, stage, 2 * options.settings.particles) < _FEWEST_UPDATES:
+        return False, "the budget pays for too few of its updates"
     return True, "each row tells it how to move every layer"
 
 
@@ -62,14 +67,24 @@ def _cost_of_fallback(facts: Facts, options: Options) -> str:
     )
 
 
-def _notes(facts: Facts, is_guided: bool) -> tuple[str, ...]:
+def _notes(facts: Facts, options: Options, is_guided: bool) -> tuple[str, ...]:
     slow = next((site.names for site in facts.sites if site.kind == "weights" and is_guided), ())
+    last_passes = sizes.last_passes(facts, options)
     notes = {
         f"{', '.join(slow)} ({facts.count(slow):,} weights) can only be probed for all rows at "
         "once, and will learn slowly.": slow,
         f"Training starts from random values of {', '.join(facts.tied)}, since zeros and equal "
         "rows would stall.": facts.tied,
         "Particles are scored one at a time, which is slow, since vmap cannot batch this model "
-        "with this loss.": facts.evaluator == "loop",
+        "with this loss.": facts.evaluator == "loop" and not (is_guided and facts.has_penalty),
+        "Your loss is a mean over rows. Return each row's value in place of their mean, and all "
+        "probes go in one call, which is far faster.": is_guided and facts.loss == "mean",
+        "Your loss depends on the order of the rows, so the guide takes runs of consecutive "
+        "rows.": is_guided and facts.is_ordered,
+        "The workers are not used, since vmap batches your loss.": options.workers > 1
+        and facts.is_traceable,
+        f"Judging the start and the end on all rows takes about {last_passes:.0f} s of your loss, "
+        "over half of max_seconds. Fewer rows or more workers would help.": last_passes
+        > max((options.max_seconds or 0) / 2, 1),
     }
     return tuple(note for note, applies in notes.items() if applies)

@@ -42,4 +42,20 @@ class GuideSettings:
     aim: float = 0.8  # The length of move that rates aim for. Of pure noise, a half is kept.
     aim_before_steps: float = 0.45  # Only moves that look too long leave a step's local optimum.
     adaptation: float = 0.7
-    probation: float = 0.25  # The share of the budget in which a stand-in must show that it helps.
+
+    # A loss that is probed at the model's outputs.
+    head_noise: float = 0.5  # The most that the last layer gets.
+    last_head_noise: float = 0.3  # Where that spans steps, it fades to this share.
+    calls: int = 256  # For an update, where each probe of each row takes one.
+    called_probes: int = 8
+    tied_rows: int = 32  # The fewest that a loss which ties its rows together is given.
+    call_cost: float = 1 / 8  # The least share of an evaluation that a call counts as.
+    timed_updates: int = 1000  # A slow loss's batch shrinks until `max_seconds` pays for these.
+    between_penalties: int = 50  # The updates after which a penalty's form is measured again.
+
+    # Under a stand-in. The shares are of the budget.
+    stand_in_share: float = 0.7
+    trial_share: float = 0.15  # One for numbers and the true loss each get this, to be compared.
+    threshold_share: float = 0.05
+    decay_rows: int = 200  # A stand-in for classes decays the weights by this over the rows,
+    most_decay: float = 0.15  # so that it leaves the true loss something to learn from.

@@ -11,17 +11,17 @@ from psotrain.nn.tracing.facts import Facts
 
 DEFAULT_EVALS = {"search": 60_000, "solve": 24_000}
 _USUAL_DIRECTIONS, _WIDE_INPUTS, _WIDE_WEIGHTS = 16, 200, 3000
-_MOST_FOR_CMA = 50
+MOST_FOR_CMA = 50
 """CMA-ES can learn the shape of a steady loss over so few weights."""
 
 
 def choose(facts: Facts, options: Options, base: Choices, why: str) -> Choices:
     solved = facts.readout * (is_solved := solves(facts, options))
-    stage, searched = search(facts, options, solved, why), facts.count() - facts.count(solved)
+    stage, searched = _search(facts, options, solved, why), facts.count() - facts.count(solved)
     size = minibatches(facts, options) if stage.subspace and not solved else facts.batch_size
     is_steady = size is None and not facts.is_random
     is_open = options.algorithm is PSO_RANK and options.subspace is None and not options.earlier
-    if is_open and is_steady and 0 < searched <= _MOST_FOR_CMA:
+    if is_open and is_steady and 0 < searched <= MOST_FOR_CMA:
         base = replace(base, algorithm=PSORankCMA())
     evals = DEFAULT_EVALS["solve" if solved else "search"] if searched or not is_steady else 1
     return replace(base, stages=(stage,), solves=is_solved, batch_size=size, max_evals=evals)
@@ -34,11 +34,11 @@ def solves(facts: Facts, options: Options) -> bool:
 
 
 def minibatches(facts: Facts, options: Options) -> int | None:
-    is_open = facts.can_batch and options.batch_size is None and not options.earlier
+    is_open = facts.can_batch and options.may_batch and facts.rows > USUAL_BATCH
     return USUAL_BATCH if is_open else facts.batch_size
 
 
-def search(facts: Facts, options: Options, solved: tuple[str, ...], why: str) -> Stage:
+def _search(facts: Facts, options: Options, solved: tuple[str, ...], why: str) -> Stage:
     names, directions = _subspace(facts, options, solved)
     words = "the swarm searches all weights on your loss"
     words += ", but for the last layer, which least squares solves" * bool(solved)

@@ -6,6 +6,9 @@ from dataclasses import dataclass, field
 from psotrain.nn.model.formulas import Rows
 from psotrain.nn.tracing.rows import RowAxis
 
+SQUARED_ERROR = "the squared error"
+"""The name of the stand-in for targets that are numbers."""
+
 
 @dataclass(frozen=True)
 class SiteFacts:
@@ -21,6 +24,7 @@ class SiteFacts:
         is_turned: Whether the operation takes the parameter transposed.
         is_direct: Whether it takes the parameter itself, and not, say, its signs.
         is_data: Whether its input is the model's.
+        role: "head" for the last layer, and "relayed" for a site that acts through it alone.
     """
 
     kind: str
@@ -32,6 +36,7 @@ class SiteFacts:
     is_turned: bool = False
     is_direct: bool = True
     is_data: bool = False
+    role: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +55,12 @@ class Facts:
         sites: Between them they hold every trainable parameter, unless there is an `obstacle`
             to probing.
         output_axes: Where the rows lie in each tensor of the model's output.
-        own_rows: The loss of each row, if the loss is their mean.
+        loss: How `own_rows` gets a value for each row. "traced": by vmap. "rows": the loss returns
+            them. "mean": by a call for each row. "tied": by moving one row at a time. Nothing if
+            there is no way.
+        is_ordered: Whether the loss depends on the order of the rows.
+        is_sum: Whether it grows with their number.
+        seconds: Those of one call of a loss that vmap cannot trace, and those for each row.
         stand_in: The name of a smooth loss that suits the targets, and its rows.
     """
 
@@ -69,7 +79,13 @@ class Facts:
     obstacle: str = ""
     sites: tuple[SiteFacts, ...] = ()
     output_axes: tuple[int, ...] = ()
+    loss: str = "traced"
     own_rows: Rows | None = None
+    is_traceable: bool = True
+    is_ordered: bool = False
+    is_sum: bool = False
+    has_penalty: bool = False
+    seconds: tuple[float, float] = (0.0, 0.0)
     is_staircase: bool = False
     stand_in: tuple[str, Rows] | None = None
 

@@ -1,6 +1,12 @@
-"""Finds by trial whether the loss has a value for each row, and what could stand in for it."""
+"""Finds by trial how a loss can give each row its credit, and what that costs.
+
+It is tried on a few rows only, since it may be slow, and only on outputs that the model can give.
+"""
 
 import copy
+import time
+import warnings
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,64 +14,135 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from psotrain.nn.model.formulas import KNOWN, Rows, Targets, Whole, by_first, per_row, shuffled
+from psotrain.nn.model.formulas import KNOWN, Rows, Targets, by_first, per_row
 from psotrain.nn.tracing.facts import Facts
+from psotrain.nn.tracing.row_calls import RowCalls
 from psotrain.nn.tracing.rows import move_rows
-from psotrain.nn.tracing.sites import ObstacleError
 from psotrain.nn.tracing.staircases import is_staircase
 from psotrain.nn.tracing.stand_ins import find_stand_in
 from psotrain.nn.tracing.traits import ModelTraits
-from psotrain.support.nested import Output, map_tensors
+from psotrain.support.nested import Output, map_tensors, stacked, tensors_in, unbound
+from psotrain.support.precision import nearly_equal
 
-_ROWS = 512
 
+class LossTrial:
+    """Holds the model's outputs on a few rows: as it is, nudged, and with weights far off."""
 
-def try_loss(traits: ModelTraits, facts: Facts) -> Facts:
-    if traits.loss.kind is not None:
-        return replace(facts, own_rows=by_first(KNOWN[traits.loss.kind]))
-    some, like = traits.sample[:: -(-len(traits.sample) // _ROWS)], traits.network.read()[:0]
-    output = move_rows(traits.plain_output({}, some), facts.output_axes, 0)
-
-    def whole(output: Output, target: Targets) -> Tensor:
-        return traits.loss.one(move_rows(output, facts.output_axes, 0, back=True), target, like)
-
-    with traits.network.seeded(0):
-        own = _own_rows(traits, whole, output, some.targets) if traits.loss.traceable else None
-        nudged = map_tensors(
-            lambda x: torch.stack([x, x - x * torch.rand_like(x / 1) / 1e3]), output
+    def __init__(self, traits: ModelTraits, axes: tuple[int, ...]) -> None:
+        network, self.traits, self.targets = traits.network, traits, traits.few.targets
+        self.calls, weights = RowCalls(traits.loss, axes, network.read()[:0]), network.read()
+        sizes = {
+            name: p.square().mean().sqrt().expand_as(p) for name, p in network.parameters.items()
+        }
+        noise = torch.randn_like(weights) * network.layout.join(sizes)
+        each = (network.layout.split(weights + size * noise) for size in (0, 0.01, 1, -1))
+        self.base, nudged, *far = (
+            move_rows(traits.plain_output(w, traits.few), axes, 0) for w in each
         )
-        is_flat = own is not None and is_staircase(own(nudged, some.targets))
-        is_needed = own is None or is_flat
-        stand_in = find_stand_in(traits, whole, output, some.targets) if is_needed else None
-    if own is None and stand_in is None:
-        raise ObstacleError("your loss is not a mean over rows, and no stand-in suits it")
-    return replace(facts, own_rows=own, is_staircase=is_flat, stand_in=stand_in)
+        self.nudged, self.varied = stacked([self.base, nudged]), stacked([self.base, *far])
 
+    def kind(self) -> tuple[str, Rows]:
+        """Return the cheapest way that trial shows to be right. The last is right for any loss."""
+        calls, loss = self.calls, self.traits.loss
+        ways: list[tuple[str, Rows]] = []
+        if loss.traceable:
+            ways += [("traced", self._unreduced), ("traced", calls.traced)]
+        if loss.has_rows:
+            ways += [("rows", calls.stacked)]
+        else:
+            ways += [("mean", partial(calls.alone, copies)) for copies in (1, 2)]
+        for kind, rows in ways:
+            with suppress(Exception), warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                if self._is_mean_of(rows) and not any("batching rule" in str(w) for w in caught):
+                    return kind, rows
+        return "tied", calls.in_turn
 
-def _own_rows(traits: ModelTraits, whole: Whole, output: Output, target: Targets) -> Rows | None:
-    """Return the loss of each row, if trial shows the whole loss to be a multiple of their mean."""
+    def is_flat(self, rows: Rows) -> bool:
+        """Whether the loss is a staircase in the outputs."""
+        if all(x[0].equal(x[1]) for x in tensors_in(self.nudged)):
+            return False  # The steps are the model's own.
+        if not is_staircase(rows(self.nudged, self.targets, self.base)):
+            return False
+        far = rows(self.varied, self.targets, self.base).nan_to_num(0, 0, 0)
+        return not 0 < (far - far[0]).abs().max() < 1e-3 * far.abs().max()  # Or it is rounding.
 
-    def alone(row: Output, row_target: Targets) -> Tensor:
-        # Twice, since a loss may squeeze away an axis of one row.
-        twice = partial(map_tensors, lambda x: x.expand(2, *x.shape).contiguous())
-        return whole(twice(row), twice(row_target))
+    def changes_with(self, rows: Tensor) -> bool:
+        """Whether the loss is another on the same rows in another order, or repeated."""
+        outputs, picked = unbound(self.varied)[-1], partial(map_tensors, lambda x: x[rows])
+        with self.traits.network.seeded(0):
+            before = self.calls.whole(outputs, self.targets)
+        with self.traits.network.seeded(0):
+            after = self.calls.whole(picked(outputs), picked(self.targets))
+        return bool((before - after).abs() > 1e-4 * before.abs() + 6 * self.traits.loss_spread)
 
-    def unreduced(outputs: Tensor, target: Targets) -> Tensor:
-        each: Any = copy.copy(traits.loss.given)  # Torch's own: a row alone loses its weight.
+    def seconds(self, rows: int) -> float:
+        """Return the time of a call on so many rows."""
+        output, targets = map_tensors(lambda x: x[-rows:], (self.base, self.targets))
+        times = []
+        for _ in range(2):
+            began = time.perf_counter()
+            with suppress(Exception), warnings.catch_warnings(action="ignore"):
+                self.calls.whole(output, targets)
+            times.append(time.perf_counter() - began)
+        return min(times)
+
+    def _unreduced(self, outputs: Tensor, targets: Targets, _: Output = None) -> Tensor:
+        each: Any = copy.copy(self.traits.loss.given)  # Torch's own: a row alone loses its weight.
         each.reduction = "none"
-        return per_row(torch.vmap(each, (0, None))(outputs, *target))
+        return per_row(torch.vmap(each, (0, None))(outputs, *targets))
 
-    def is_multiple(rows: Rows) -> Tensor:
-        losses = rows(map_tensors(torch.clone, near), target).to(one.dtype)
-        each = [map_tensors(lambda x: x[i].clone(), near) for i in range(3)]  # noqa: B023
-        wholes, means = torch.stack([whole(x, target) for x in each]), losses.mean(dim=1)
-        factor = (wholes * means).sum() / means.square().sum()
-        is_shaped = losses.shape == (3, len(target[0]))
-        return (factor > 0) & is_shaped & wholes.isclose(factor * means, 1e-4).all()
+    def _is_mean_of(self, rows: Rows) -> bool:
+        """Whether the loss is a multiple of the mean of `rows`, on those that do not fail."""
+        values = rows(map_tensors(torch.clone, self.varied), self.targets).to(self.calls.like)
+        if values.shape != (3, len(self.targets[0])):
+            return False
+        wholes, means = [], []
+        for output, each in zip(unbound(self.varied), values, strict=True):
+            works = each.isfinite()
+            kept = map_tensors(lambda x: x[works], (output, self.targets))  # noqa: B023
+            wholes.append(self.calls.whole(*kept) if works.any() else each.new_zeros(()))
+            means.append(each[works].mean().nan_to_num())
+        whole, mean = torch.stack(wholes), torch.stack(means)
+        factor = (whole * mean).sum() / mean.square().sum()
+        is_close = whole.isclose(factor * mean, 1e-4, 6 * self.traits.loss_spread).all()
+        # A loss that gave the same for all three would pass, whatever its kind.
+        return bool(factor > 0 and is_close) and not nearly_equal(whole.min(), whole.max())
 
-    near = map_tensors(lambda x: torch.stack([x, shuffled(x), shuffled(x) * 0.7]), output)
-    one, ways = (
-        traits.network.read().new_ones(()),
-        (unreduced, torch.vmap(torch.vmap(alone), (0, None))),
+
+def try_loss(traits: ModelTraits, facts: Facts, needs_stand_in: bool) -> Facts:
+    """Add the loss's facts. A run that began under a stand-in `needs` it again."""
+    if traits.loss.kind is not None:
+        return replace(facts, loss="traced", own_rows=by_first(KNOWN[traits.loss.kind]))
+    with traits.network.seeded(0), traits.network.preserved():
+        trial, order = (
+            LossTrial(traits, facts.output_axes),
+            torch.arange(len(traits.few), device=traits.network.device),
+        )
+        (kind, rows), is_ordered, is_sum = trial.kind(), False, False
+        with suppress(Exception):  # It may need every row.
+            is_ordered = kind == "tied" and trial.changes_with(torch.cat([order[1::2], order[::2]]))
+            is_sum = trial.changes_with(order.repeat(2))
+        if kind != "tied":
+            by_rows = trial.calls.of_one(rows)
+            traits.loss.count_failures_by(
+                None if is_sum else by_rows, by_rows(traits.few_output, trial.targets)
+            )
+        can_call = kind != "tied" or traits.takes_small_batches
+        is_flat = not can_call or trial.is_flat(rows)
+        stand_in = None
+        if kind != "traced" or is_flat or needs_stand_in:
+            stand_in = find_stand_in(traits, trial.calls.whole, trial.base, trial.targets)
+        call, few = (0.0, 0.0) if traits.loss.traceable else map(trial.seconds, (2, len(order)))
+    return replace(
+        facts,
+        loss=kind if can_call else "",
+        own_rows=rows if can_call else None,
+        is_traceable=traits.loss.traceable,
+        is_staircase=is_flat and can_call,
+        is_ordered=is_ordered,
+        is_sum=is_sum,
+        can_batch=facts.can_batch and not is_ordered and not (is_sum and facts.has_penalty),
+        stand_in=stand_in,
+        seconds=(call, max(few - call, 0) / max(len(order) - 2, 1)),
     )
-    return next((rows for rows in ways if traits.agrees(partial(is_multiple, rows), one)), None)

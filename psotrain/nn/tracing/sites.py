@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from psotrain.nn.model.layers import in_eval_mode
 from psotrain.nn.tracing.facts import Facts, SiteFacts
@@ -25,8 +25,12 @@ class ObstacleError(Exception):
 def find_sites(traits: ModelTraits, facts: Facts) -> Facts:
     """Watch two batches that differ in their first row alone, and add what that shows."""
     network, sample = traits.network, traits.sample
-    if traits.loss_reads_model:
-        raise ObstacleError("the loss reads the weights")
+    if traits.loss_reads_model and traits.loss_changes(reloads=True):
+        raise ObstacleError("the loss reads values that the model keeps, and does not return")
+    if traits.loss_reads_model and traits.loss_noise:
+        raise ObstacleError("the loss reads the weights, and has noise that no seed reaches")
+    if traits.loss_reads_model and _calls_model(traits):
+        raise ObstacleError("the loss runs the model itself")
     if network.uses_autograd or sample.form.shared:
         raise ObstacleError("the model calls autograd, or has an input with no rows")
     if len(sample) < 2:
@@ -49,6 +53,16 @@ def find_sites(traits: ModelTraits, facts: Facts) -> Facts:
     if len(axes) != len(tensors_in(traits.output)):
         raise ObstacleError("the model's output has another form in eval mode")
     return replace(facts, sites=_sites(network.parameters, *watches), output_axes=axes)
+
+
+def _calls_model(traits: ModelTraits) -> bool:
+    calls: list[object] = []
+    with (
+        traits.network.preserved(),
+        nn.modules.module.register_module_forward_pre_hook(lambda module, _: calls.append(module)),
+    ):
+        traits.held_loss()()
+    return traits.network.model in calls
 
 
 def _sites(parameters: dict[str, Tensor], watch: Watch, other: Watch) -> tuple[SiteFacts, ...]:

@@ -1,5 +1,6 @@
 """Smooth losses for the guide to follow, where the true one has no slope or no rows."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -10,56 +11,59 @@ from torch.nn import functional
 
 from psotrain.nn.model import formulas
 from psotrain.nn.model.formulas import Rows, Targets, Whole, by_first, shuffled, squared_error
+from psotrain.nn.tracing.facts import SQUARED_ERROR
 from psotrain.nn.tracing.traits import ModelTraits
-from psotrain.support.nested import Output
+from psotrain.support.nested import Output, filled, tensors_in
 
 
 def find_stand_in(
-    traits: ModelTraits, whole: Whole, output: Output, target: Targets
+    traits: ModelTraits, whole: Whole, outputs: Output, target: Targets
 ) -> tuple[str, Rows] | None:
-    """Return the first stand-in that suits the targets, and whose ideal output the loss prefers."""
-    if not isinstance(output, Tensor) or not output.is_floating_point():
+    """Return the first stand-in that suits the targets, and whose ideal output the loss prefers.
+
+    Of several outputs, it is for the first.
+    """
+    output, *others = tensors_in(outputs)
+    if not output.is_floating_point():
         return None
-    for name, rows, ideal in _stand_ins(output, target[0], _gives_probabilities(traits)):
-        with suppress(Exception), traits.network.seeded(0):  # The loss may refuse such an output.
-            ideal = ideal.reshape(output.shape).to(output.dtype)
-            right, wrong = (whole(x, target) for x in (ideal.clone(), shuffled(ideal)))
-            if right < wrong - 1e-4 * wrong.abs() or (right.isfinite() and not wrong.isfinite()):
-                is_whole = rows is squared_error or target[0].numel() != len(ideal)
-                return name, by_first(rows) if is_whole else _balanced(rows, whole, ideal, target)
+
+    def loss(first: Tensor) -> Tensor:
+        return whole(filled(outputs, [first.clone(), *others]), target)
+
+    reach = _reachable(traits)
+    is_probability = bool(reach.min() >= 0 and reach.max() <= 1)
+    for name, rows, ideal in _stand_ins(output, target[0], is_probability):
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            ideal, is_numbers = ideal.reshape(output.shape).to(output.dtype), name == SQUARED_ERROR
+            if is_numbers and not (traits.regression_layer or _is_among(ideal, reach)):
+                continue
+            right, wrong = loss(ideal), [shuffled(ideal) for _ in range(3)]
+            margin = 1e-4 * right.abs()
+            # For numbers, the targets must be the very best: a simulator's may be a fair guess.
+            if is_numbers and any(loss(ideal.lerp(x, 0.05)) < right - margin for x in wrong):
+                continue
+            if right.isfinite() and not all(loss(x) <= right + margin for x in wrong):
+                return name, by_first(rows)
     return None
 
 
-def _balanced(rows: Callable, whole: Whole, ideal: Tensor, target: Targets) -> Rows:
-    """Weigh all classes alike, unless the loss rewards always naming the commonest one.
+def _reachable(traits: ModelTraits) -> Tensor:
+    """An untrained model's outputs may be small by chance, so try wild weights too."""
+    wild = {name: 3 * torch.randn_like(p) for name, p in traits.network.parameters.items()}
+    both = ({name: sign * w for name, w in wild.items()} for sign in (1, -1))
+    outputs = (traits.few_output, *(traits.plain_output(each, traits.few) for each in both))
+    return torch.stack([tensors_in(output)[0] for output in outputs]).nan_to_num(0)
 
-    The error rate does. F1, AUC and the balanced accuracy do not.
-    """
-    labels = target[0].flatten()
-    classes, counts = labels.unique(return_counts=True)
-    common, rare = (
-        whole(ideal[labels == classes[i]][:1].expand_as(ideal).clone(), target)
-        for i in (counts.argmax(), counts.argmin())
+
+def _is_among(ideal: Tensor, reach: Tensor) -> bool:
+    """Whether the model could give `ideal`, going by the bounds and the sums of its outputs."""
+    is_free = reach.min() < -5 and reach.max() > 5
+    is_inside = is_free or (reach.min() - 1e-3 <= ideal.min() and ideal.max() <= reach.max() + 1e-3)
+    sums = ((x.sum(dim=-1), x.norm(dim=-1)) for x in (reach, ideal))
+    return bool(is_inside) and all(
+        ours.std() > 1e-4 * ours.abs().mean() or theirs.allclose(ours.mean(), 1e-3)
+        for ours, theirs in zip(*sums, strict=True)
     )
-    if counts.max() < 2 * counts.min() or common < rare - 1e-4 * rare.abs():
-        return by_first(rows)
-    weights = (counts.max() / counts).to(ideal.dtype)
-
-    def weighted(outputs: Output, targets: Targets) -> Tensor:
-        matches = targets[0].reshape(-1, 1) == classes
-        # A class that the sample lacked is rarer than any in it.
-        each = (matches * weights).sum(dim=1).where(matches.any(dim=1), weights.max())
-        return rows(outputs, targets[0]) * each
-
-    return weighted
-
-
-def _gives_probabilities(traits: ModelTraits) -> bool:
-    """An untrained model's outputs can lie between 0 and 1 by chance, so try wild weights."""
-    with traits.network.seeded(0):
-        wild = {name: 3 * torch.randn_like(p) for name, p in traits.network.parameters.items()}
-    outputs = (traits.plain_output({n: sign * w for n, w in wild.items()}) for sign in (1, -1))
-    return not any(((x < 0) | (x > 1)).any() for x in (traits.output, *outputs))
 
 
 def _stand_ins(
@@ -80,5 +84,5 @@ def _stand_ins(
         if bool(((values == 0) | (values.abs() == 1)).all()) and len(values.unique()) == 2:
             ideal = values if is_probability else (values > 0) * 8.0 - 4
             found.append(("the logistic loss", partial(formulas.logistic, is_probability), ideal))
-        found.append(("the squared error", squared_error, values.nan_to_num(0, 0, 0)))
+        found.append((SQUARED_ERROR, squared_error, values.nan_to_num(0, 0, 0)))
     return found

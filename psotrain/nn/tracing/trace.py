@@ -4,10 +4,10 @@ from collections import Counter
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from psotrain.nn.data.sources import USUAL_BATCH, Rows, Source
 from psotrain.nn.tracing.facts import Facts
+from psotrain.nn.tracing.relays import with_relays
 from psotrain.nn.tracing.row_losses import try_loss
 from psotrain.nn.tracing.sites import ObstacleError, find_sites
 from psotrain.nn.tracing.staircases import is_staircase
@@ -17,7 +17,13 @@ from psotrain.nn.tracing.traits import ModelTraits
 _RARE_SHARE, _MOST_LEVELS = 0.025, 256
 
 
-def trace(traits: ModelTraits, source: Source, evaluator: str, with_sites: bool = True) -> Facts:
+def trace(
+    traits: ModelTraits,
+    source: Source,
+    evaluator: str,
+    for_guide: bool = True,
+    needs_stand_in: bool = False,
+) -> Facts:
     """Try the model, at the weights that training would start from, and leave it as it was."""
     network, last, tied = traits.network, traits.solvable_layer, untied(traits, seed=0)
     calls = Counter((network.name_of(x.weight), x.in_features) for x, _ in traits.linear_calls)
@@ -36,11 +42,21 @@ def trace(traits: ModelTraits, source: Source, evaluator: str, with_sites: bool 
             readout=tuple(str(network.name_of(p)) for p in last.parameters()) if last else (),
             has_steps=last is not None and _has_steps(traits),
             tied=tuple(tied),
+            has_penalty=traits.loss_reads_model,
+            is_traceable=traits.loss.traceable,
         )
         try:
-            return try_loss(traits, find_sites(traits, facts)) if with_sites else facts
+            return _probed(traits, facts, needs_stand_in) if for_guide else facts
         except ObstacleError as error:
             return replace(facts, obstacle=str(error))
+
+
+def _probed(traits: ModelTraits, facts: Facts, needs_stand_in: bool) -> Facts:
+    facts = try_loss(traits, find_sites(traits, facts), needs_stand_in)
+    if not (facts.loss or facts.stand_in):
+        raise ObstacleError("your loss does not run on small batches, and no stand-in suits it")
+    is_cheap = facts.loss == "traced" and not facts.is_staircase
+    return facts if is_cheap else replace(facts, sites=with_relays(traits, facts.sites))
 
 
 def _has_steps(traits: ModelTraits) -> bool:
@@ -53,18 +69,13 @@ def _has_steps(traits: ModelTraits) -> bool:
 
 def _can_batch(traits: ModelTraits, source: Source) -> bool:
     """A batch may lack a rare class, and a loss such as AUC then raises an error."""
-    if source.batch_size or source.rows <= USUAL_BATCH or not traits.accepts_some_rows:
+    if source.batch_size or not traits.accepts_some_rows:
         return False
-    whole, one = traits.aligned(source.sample), traits.network.read().new_ones(())
-    if traits.loss.kind or whole.target[0].numel() > 1 or whole.target.is_complex():
+    target = source.sample.target
+    if traits.takes_small_batches or target[0].numel() > 1 or target.is_complex():
         return True
-    _, kinds, counts = whole.target.flatten().unique(return_inverse=True, return_counts=True)
-    common = (counts[kinds] > _RARE_SHARE * len(whole)).nonzero()[:, 0]
-    if len(common) in (0, len(whole)):
+    _, kinds, counts = target.flatten().unique(return_inverse=True, return_counts=True)
+    common = (counts[kinds] > _RARE_SHARE * len(target)).nonzero()[:, 0]
+    if len(common) in (0, len(target)):
         return True
-    some = whole[common[:: -(-len(common) // USUAL_BATCH)]]
-
-    def runs() -> Tensor:
-        return torch.ones_like(traits.loss.one(traits.plain_output({}, some), some.targets, one))
-
-    return traits.agrees(runs, one)
+    return traits.runs_on(traits.aligned(source.sample[common[:: -(-len(common) // USUAL_BATCH)]]))
