@@ -26,15 +26,8 @@ from psotrain.support import checks
 TASKS, SECONDS = TUNED | HELD_OUT, 30
 METHODS = ("psotrain", "perturbed", "specialist")
 _SPECIALIST_STEPS, _SPECIALIST_BATCH = 3000, 256
-_FOR_PERTURBED = (
-    "arm",
-    "arm, per row",
-    "shortest path",
-    "shortest path, per row",
-    "sharpe",
-    "knapsack",
-    "throw",
-)
+_FOR_PERTURBED = ("arm", "shortest path, per row", "sharpe", "throw")
+_ONE_SEED = ("arm, per row", "arm, noisy", *HELD_OUT)
 
 app = new_app()
 
@@ -90,7 +83,7 @@ def tables(rows: list[Row]) -> str:
 def main(
     tasks: Annotated[str, typer.Option(help="Between semicolons.")] = ";".join(TASKS),
     methods: str = ",".join(METHODS),
-    seeds: Annotated[int, typer.Option(min=1, help="The baselines get one.")] = 3,
+    seeds: Annotated[int, typer.Option(min=1, help="The baselines and some tasks get one.")] = 3,
     quick: Annotated[bool, typer.Option("--quick", help="One seed and a tiny budget.")] = False,
     out: Path = Path("results/opaque"),
 ) -> None:
@@ -103,7 +96,8 @@ def main(
             partial(run, task, method, seed, 0.01 if quick else 1),
         )
         for seed, task, method in product(range(1 if quick else seeds), chosen, wanted)
-        if (method == "psotrain" or seed == 0) and (method != "perturbed" or task in _FOR_PERTURBED)
+        if (seed == 0 or (method == "psotrain" and task not in _ONE_SEED))
+        and (method != "perturbed" or task in _FOR_PERTURBED)
     )
     print(tables(run_tasks(runs, out, {"quick": quick}, "{task}, {method}, seed {seed}: {score}")))
 

@@ -154,7 +154,7 @@ def _afterwords(trainer: SwarmTrainer, weights: Tensor) -> Iterator[str]:
         yield f"The run stopped before stage {trainer.index + 2}."
     if failures := trainer.setup.judged(weights)[1]:
         yield f"Your loss still fails on {failures:,} rows, which best_loss counts as the worst."
-    penalty = trainer.phase.guide.penalty if isinstance(trainer.phase, Guided) else None
+    penalty = trainer.phase.guide.estimator.penalty if isinstance(trainer.phase, Guided) else None
     if penalty is not None and penalty.rests:
         names = ", ".join(penalty.rests)
         yield f"The penalty on {names} has no usual form, and is slow to follow."

@@ -49,7 +49,21 @@ def test_estimators_experiment(tmp_path, monkeypatch):
 
     monkeypatch.setattr(estimators, "TASKS", dict(list(estimators.TASKS.items())[4:6]))
     assert execute(estimators.app, "estimators", ["--quick", "--out", str(tmp_path)]) == 0
-    assert len(read_results(tmp_path)[0]) == 7
+    assert len(read_results(tmp_path)[0]) == 9
+
+
+def test_opaque_and_planning_experiments(tmp_path, capsys, monkeypatch):
+    from experiments import opaque, planning
+
+    monkeypatch.setattr("psotrain.study.methods._NOISES", (0.1,))
+    monkeypatch.setattr("psotrain.nn.baselines.tuning._MOST_STEPS", 3)
+    words = ["--quick", "--tasks", "knapsack", "--out", str(tmp_path / "a")]
+    assert execute(opaque.app, "opaque", words) == 0
+    assert [row["method"] for row in read_results(tmp_path / "a")[0]] == list(opaque.METHODS)
+    monkeypatch.setattr(planning, "CHOICE_TASKS", dict(list(planning.CHOICE_TASKS.items())[:1]))
+    monkeypatch.setattr(planning, "PART_TASKS", planning.CHOICE_TASKS)
+    assert execute(planning.app, "planning", ["--quick", "--out", str(tmp_path / "b")]) == 0
+    assert "| digits-signs | guide=False |" in capsys.readouterr().out
 
 
 def test_bbob_experiment(tmp_path, monkeypatch):

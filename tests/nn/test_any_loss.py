@@ -17,7 +17,7 @@ from psotrain import SwarmClassifier, compare, explain, fit
 from psotrain.nn.fit import job_of
 from psotrain.nn.planning.settings import GuideSettings
 from tests.helpers import at, mlp, weights_of
-from tests.nn.test_guide import refuse
+from tests.nn.test_guide import classes, refuse
 
 BRIEF = GuideSettings(updates=(40, 4000), calls=64)
 
@@ -81,7 +81,7 @@ def cosines(model, data, loss_fn, twin_loss, **settings):
         choices = job.plan(facts := job.trace())
         guide = job.guide(facts, choices.stages[-1])
         guide.calibrate()
-        found = guide.directions(guide.prober.watch(job.setup.batch(0), 0))
+        found = guide.estimator.directions(guide.watch(job.setup.source), guide.random)
     return [
         functional.cosine_similarity(direction.flatten(), gradient.flatten(), dim=0, eps=1e-30)
         for site, directions in found.items()
@@ -378,6 +378,22 @@ def test_every_promise_holds(path, tmp_path):
     assert not weights_of(twin).equal(start)
     assert fit(twin, data, loss_fn, **options).history == whole.history
     assert weights_of(twin).equal(weights_of(model)) and weights_of(twin[2]).equal(start[24:66])
+
+
+def test_a_loss_that_keeps_failing_in_a_later_stage_leaves_what_was_learnt():
+    (x, y), model, is_broken = classes(), mlp(5, 8, 3), [False]
+
+    def wrong(output, label):
+        if is_broken[0]:
+            raise OSError("the licence has run out")
+        return output.numpy().argmax(axis=1) != label.numpy()
+
+    def sabotage(status):
+        is_broken[0] = status.progress > 0.85
+
+    with pytest.raises(OSError, match="licence"):
+        fit(model, (x, y), wrong, max_evals=1000, callback=sabotage, seed=0)
+    assert (model(x).argmax(dim=1) != y).float().mean() < 0.2
 
 
 def test_a_loss_that_raises_while_its_penalty_is_measured_leaves_the_model_whole():

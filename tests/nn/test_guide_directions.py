@@ -79,7 +79,7 @@ def probed(model, x, y, loss_fn, is_batched, probes=128):
     with job_of(model, (x, y), loss_fn, guide=True, seed=0).read() as job:
         choices = job.plan(facts := job.trace())
         guide = job.guide(facts, choices.stages[0])
-    prober, random = guide.prober, Random(0, CPU, torch.float64)
+    prober, random = guide.estimator.prober, Random(0, CPU, torch.float64)
     watch = prober.watch(job.setup.batch(0), 0)
     for site in guide.sites:
         site.measure([watch], 0.1, random)

@@ -36,7 +36,23 @@ def network(rows=64, dtype=torch.float32, **options):
 
 
 minibatches = partial(network, batch_size=16, guide=False)
+
+
+def simulated(**options):
+    """An opaque loss with a penalty, called a row at a time."""
+    torch.manual_seed(0)
+    x, model = torch.randn(24, 3), mlp(3, 4, 2).double()
+
+    def loss(output, goal):
+        misses = (output.numpy().prod(axis=1) - goal.numpy()) ** 2
+        return misses.mean() + model[0].weight.norm() / 99
+
+    options |= {"guide": True, "max_evals": 1200, "seed": 0, "distributed": True}
+    return [round(w, 6) for w in fit(model, (x, x[:, 0]), loss, **options).best_x.tolist()]
+
+
 REPEATABLE = {
+    "simulated": simulated,
     "pso-rank": lambda: function().best_x.tolist(),
     "uneven requests": lambda: function(algorithm="apso", runs=3).best_x.tolist(),
     "all weights": partial(network, readout="search"),

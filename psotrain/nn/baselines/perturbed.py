@@ -16,8 +16,9 @@ from psotrain.nn.guide.credit.relay import failures_as_worst
 from psotrain.nn.guide.guide import Guide
 from psotrain.nn.guide.layers import Outputs
 from psotrain.nn.phases.selection import Selection
-from psotrain.nn.planning import guide_rules, sizes
 from psotrain.nn.planning.options import Options
+from psotrain.nn.planning.plan import Stage
+from psotrain.nn.planning.sizes import Sizes
 from psotrain.nn.tracing.facts import Facts
 from psotrain.nn.tracing.relays import with_relays
 from psotrain.nn.tracing.trace import trace
@@ -46,34 +47,36 @@ class Perturbed(Descent):
     ) -> None:
         super().__init__(setup, rule, budget, selection)
         options = Options(batch_size=setup.source.batch_size, earlier={"batch size": None})
-        stage = sizes.sized(
-            facts, options, replace(guide_rules.own_loss(facts, ""), follows="outputs")
-        )
+        stage = Sizes(facts, options).sized(Stage(follows="outputs"))
         self.guide = guide = Guide(setup, facts, stage, options.settings, budget, Team())
-        self.head, self.name, self.is_steady = cast(Outputs, guide.head), "perturbed", False
-        watch = guide.prober.watch(guide.draw(guide.source), 0)
+        self.head, self.prober = cast(Outputs, guide.estimator.head), guide.estimator.prober
+        self.facts, self.name, self.is_steady = facts, "perturbed", False
+        watch = self.prober.watch(guide.draw(guide.source), 0)
         self.head.measure([watch], 1.0, guide.random)
         self.head.noise = cast(float, rule.noise)
-        guide.prober.try_batching(self.head, watch, self.head.draw(watch, guide.random))
-
-    def _differentiate(self) -> tuple[float, tuple[Tensor | None, ...]]:
-        guide, setup, batch = self.guide, self.setup, self.guide.draw(self.guide.source)
-        with torch.enable_grad():
-            watch = Watch(setup.network, batch, is_exact=True)
-        seen = guide.prober.watch(batch, self.steps)
-        probes, (call,) = self.head.draw(seen, guide.random), self.head.calls(watch).values()
-        losses = guide.prober.losses(self.head, seen, probes, range(self.head.probes))
-        credit = probes.credit(losses := failures_as_worst(losses)) / (probes.scale * len(batch))
-        with torch.enable_grad():
-            objective = (call.result * credit.reshape(call.z.shape)).sum()
-            if guide.facts.has_penalty:  # With the outputs held, only that has a gradient.
-                held = map_tensors(Tensor.detach, watch.output)
-                objective = objective + setup.traits.loss.plain(held, batch.targets, setup.start)
-            gradients = torch.autograd.grad(objective, self.parameters, allow_unused=True)
-        guide.charge((2 + self.head.probes * guide.stage.price) * len(batch))
-        mean = float(losses.nanmean()) / (len(batch) if guide.facts.loss == "tied" else 1)
-        return mean, gradients
+        self.prober.try_batching(self.head, watch, self.head.draw(watch, guide.random))
 
     @property
     def step_cost(self) -> float:
-        return self.guide.update_cost * (1 + 1 / (1 + self.head.probes * self.guide.stage.price))
+        """An update of the guide's on the last layer, and a backward pass."""
+        return self.guide.update_cost * (1 + 1 / self.guide.estimator.passes)
+
+    def _differentiate(self) -> tuple[float, tuple[Tensor | None, ...]]:
+        guide, setup, batch = self.guide, self.setup, self.guide.draw(self.guide.source)
+        seen = self.prober.watch(batch, self.steps)
+        probes = self.head.draw(seen, guide.random)
+        losses = failures_as_worst(
+            self.prober.losses(self.head, seen, probes, range(self.head.probes))
+        )
+        credit = probes.credit(losses) / (probes.scale * len(batch))
+        with torch.enable_grad(), setup.network.seeded(self.steps):  # As the probes were.
+            watch = Watch(setup.network, batch, is_exact=True)
+            (call,) = self.head.calls(watch).values()
+            objective = (call.result * credit.reshape(call.z.shape)).sum()
+            if self.facts.has_penalty:  # With the outputs held, only that has a gradient.
+                held = map_tensors(Tensor.detach, watch.output)
+                objective = objective + setup.traits.loss.plain(held, batch.targets, setup.start)
+            gradients = torch.autograd.grad(objective, self.parameters, allow_unused=True)
+        guide.meter.charge((guide.estimator.passes + 1) * len(batch))
+        mean = float(losses[losses.isfinite()].mean())
+        return mean / (len(batch) if self.facts.loss == "tied" else 1), gradients

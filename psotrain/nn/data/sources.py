@@ -31,6 +31,10 @@ class Source(ABC):
         """Yield all the rows, the same way each time, without disturbing `batch`."""
 
     @property
+    def batch_rows(self) -> int:
+        return self.batch_size or len(self.sample)
+
+    @property
     def identity(self) -> State:
         return {"batch size": self.batch_size}
 

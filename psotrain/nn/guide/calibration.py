@@ -8,9 +8,8 @@ from torch import Tensor
 from psotrain.nn.guide.sites import Site
 from psotrain.nn.tracing.staircases import is_staircase, still_share
 
-_NUDGE, _LARGEST, _PROBES, _FEW_ROWS = 0.001, 5.0, 4, 0.05
-TRIAL_PASSES = 11 * _PROBES
-"""The most that `calibrate` spends on a site."""
+_NUDGE, _LARGEST, _FEW_ROWS = 0.001, 5.0, 0.05
+MOST_TRIALS, TRIAL_PROBES = 11, 4
 
 
 def calibrate(site: Site, trials: Callable[[float], Tensor], is_head: bool) -> None:

@@ -21,7 +21,7 @@ from psotrain.swarm.steps import USUAL_STEP, StepControl
 
 _ROUND = 5
 """The generations for which a batch, a dropout mask and a subspace are kept."""
-_THRESHOLD_STEP = 0.3
+_THRESHOLD_STEP, _FEW = 0.5, 10
 _AVERAGED_SHARE = 0.1
 """The running average of the weights spans about this share of the rounds so far."""
 
@@ -38,6 +38,11 @@ class Framed(Phase):
         self.has_rounds = not setup.is_steady or bool(stage.subspace)
         self.average = self._base = setup.network.read()
         self.random = Random(setup.seed, setup.network.device, setup.network.dtype)
+
+    def swarm_size(self, algorithm: Algorithm, particles: int | None) -> int:
+        if len(self.stage.names) == 1:  # A few thresholds need generations more than particles.
+            return algorithm.size(self.frame.layout.dim, max(_FEW, algorithm.fewest_particles))
+        return super().swarm_size(algorithm, particles)
 
     def begin(self, algorithm: Algorithm, try_starts: bool) -> None:
         setup, network, step = self.setup, self.setup.network, USUAL_STEP

@@ -39,7 +39,7 @@ class Guided(Phase):
         self.guide, self.settings, self.batch, self.standing = guide, guide.settings, 0, math.inf
         self.true_evaluator = self.evaluator
         if self.stage.follows == "stand-in":
-            setup = self.setup.judged_by(guide.prober.whole_loss)
+            setup = self.setup.judged_by(guide.estimator.prober.whole_loss)
             self.evaluator = build_evaluator(setup.traits, setup.path)
             self.selection = Selection(setup, patience, self.settings.generations)
         self.origin, self.layout = self.setup.start, self.setup.network.layout

@@ -48,11 +48,12 @@ class SwarmTrainer:
         self.name, self.index, self.handed_over = choices.plan.method, 0, setup.start[:0]
         # Inference mode makes small operations cheaper, but must not reach the user's code.
         self.is_sealed = setup.path == "stack" and setup.traits.loss.kind is not None
-        self._size, network = first.swarm_size(algorithm, particles), setup.network
-        check_memory(1, self._size, network.layout.dim, network.device, network.dtype, False)
+        size, network = first.swarm_size(algorithm, particles), setup.network
+        check_memory(1, size, network.layout.dim, network.device, network.dtype, False)
         network.load(untied(setup.traits, setup.seed) if try_starts else {})
         first.begin(algorithm, try_starts and budget.left >= starting.FEWEST_EVALS)
-        self.engine = Engine(algorithm, first.space, budget, self._size, setup.seed, NoiseTable)
+        self.engine = Engine(algorithm, first.space, budget, size, setup.seed, NoiseTable)
+        self._begun = {0: first}  # A stop may undo a hand-over, and must call no loss.
         self.selection = Selection(setup, patience, first.generations_between_checks)
         self.objective: Objective = lambda points: self.phase.score(points)
 
@@ -111,11 +112,11 @@ class SwarmTrainer:
         device, stages = self.setup.network.device, (Stage(**each) for each in state["stages"])
         self.choices = replace(self.choices, stages=tuple(stages), changes=state["changes"])
         self.index, self.handed_over = state["stage"], state["handed over"].to(device)
-        self.phase = self.first
-        self.engine.restart(self.first.space, self._size)
-        if self.index:
+        if self.index not in self._begun:
             self.budget.resume([0], 0)  # So that it can pay to set the phase up as it was.
             self._begin_next(try_starts=False)
+        self.phase = self._begun[self.index]
+        self.engine.restart(self.phase.space, state["engine"]["swarm"]["x"].shape[1])
         self.phase.restore(placed(state["phase"], device))
         self.engine.restore(state["engine"])
         self.engine.reported = self.phase.reported
@@ -143,3 +144,4 @@ class SwarmTrainer:
         self.phase = self.make(stage)
         self.phase.begin(rule := self.engine.algorithm, try_starts)
         self.engine.restart(self.phase.space, self.phase.swarm_size(rule, None))
+        self._begun[self.index] = self.phase

@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from psotrain.nn.planning import sizes
 from psotrain.nn.planning.options import Options
 from psotrain.nn.planning.plan import Choices, Stage
+from psotrain.nn.planning.sizes import Sizes
 from psotrain.nn.tracing.facts import SQUARED_ERROR, Facts
 
-_MOST_FOR_A_LAST_SEARCH = 3000
+_MOST_FOR_A_LAST_SEARCH, _LONG_MINUTES = 3000, 10
 _CALLED = {
     "traced": "",
     "rows": " It calls your loss on all probes at once.",
@@ -17,19 +17,33 @@ _CALLED = {
 
 
 def choose(facts: Facts, options: Options, base: Choices, why: str) -> Choices:
-    found = stages(facts, options, why)
+    sizes, found = Sizes(facts, options), stages(facts, options, why)
+    usual, half = sizes.usual_evals(found[0]), (options.max_seconds or 0) / 2
+    minutes = sizes.loss_seconds(found[-1], options.max_evals or usual) / 60 if facts.loss else 0
+    notes = {
+        "Your loss is a mean over rows. Return each row's value in place of their mean, and all "
+        "probes go in one call, which is far faster.": facts.loss == "mean",
+        "Your loss depends on the order of the rows, so the guide takes runs of consecutive "
+        "rows.": facts.is_ordered,
+        f"Judging the start and the end on all rows takes about {sizes.last_passes:.0f} s in your "
+        "loss, so max_seconds will be passed. Fewer rows or more workers would "
+        "help.": sizes.last_passes > max(half, 1),
+        f"This budget takes over {minutes:.0f} minutes in your loss. Give max_seconds alone, and "
+        "the batches are sized to its speed.": minutes > _LONG_MINUTES and not half,
+    }
     return replace(
         base,
         stages=found,
-        max_evals=sizes.usual_evals(facts, options, found[0]),
-        batch_size=sizes.judged_batch(facts, options),
-        spare_seconds=min(sizes.last_passes(facts, options), (options.max_seconds or 0) / 2),
+        max_evals=usual,
+        batch_size=sizes.judged_batch,
+        spare_seconds=min(sizes.last_passes, half),
+        notes=(*base.notes, *(note for note, applies in notes.items() if applies)),
     )
 
 
 def stages(facts: Facts, options: Options, why: str) -> tuple[Stage, ...]:
     found = _with_stand_in(facts, options) if facts.stand_in else (own_loss(facts, why),)
-    return tuple(sizes.sized(facts, options, stage) for stage in found)
+    return tuple(map(Sizes(facts, options).sized, found))
 
 
 def own_loss(facts: Facts, why: str, begin: float = 0.0) -> Stage:
@@ -61,13 +75,13 @@ def _with_stand_in(facts: Facts, options: Options) -> tuple[Stage, ...]:
     if not facts.loss:
         return replace(first, end=0.95), replace(search, begin=0.95)
     if name == SQUARED_ERROR:
-        end, later = settings.trial_share, settings.stand_in_share
+        end, later = settings.trial_share, settings.numbers_share
         words = "the guide starts afresh on your own loss, to test the stand-in."
         rival = Stage(words=words, begin=end, end=2 * end, follows="outputs", is_rival=True)
         words = "the stand-in goes on, if it has done better than that."
         again = replace(first, words=words, begin=2 * end, end=later)
         return replace(first, end=end), rival, again, own_loss(facts, "", later)
-    end, later = settings.stand_in_share, settings.stand_in_share + settings.threshold_share
+    end, later = settings.classes_share, settings.classes_share + settings.threshold_share
     first = replace(
         first, end=end, decay=min(settings.decay_rows / facts.rows, settings.most_decay)
     )

@@ -4,9 +4,10 @@ import math
 from dataclasses import replace
 
 from psotrain.algorithms.registry import recall
-from psotrain.nn.planning import guide_rules, sizes, swarm_rules
+from psotrain.nn.planning import guide_rules, swarm_rules
 from psotrain.nn.planning.options import Options
 from psotrain.nn.planning.plan import Choices
+from psotrain.nn.planning.sizes import Sizes
 from psotrain.nn.tracing.facts import Facts
 
 _MOST_FOR_A_SWARM = 1100
@@ -45,7 +46,7 @@ def _takes_guide(facts: Facts, options: Options) -> tuple[bool, str]:
     if facts.has_penalty and facts.count() <= swarm_rules.MOST_FOR_CMA:
         return False, "a swarm does better on so few weights, with a penalty on them"
     stage = guide_rules.stages(facts, options, "")[0]
-    if sizes.updates(facts, options, stage, 2 * options.settings.particles) < _FEWEST_UPDATES:
+    if Sizes(facts, options).updates(stage, 2 * options.settings.particles) < _FEWEST_UPDATES:
         return False, "the budget pays for too few of its updates"
     return True, "each row tells it how to move every layer"
 
@@ -69,7 +70,7 @@ def _cost_of_fallback(facts: Facts, options: Options) -> str:
 
 def _notes(facts: Facts, options: Options, is_guided: bool) -> tuple[str, ...]:
     slow = next((site.names for site in facts.sites if site.kind == "weights" and is_guided), ())
-    last_passes = sizes.last_passes(facts, options)
+    are_workers_idle = options.workers > 1 and facts.is_traceable
     notes = {
         f"{', '.join(slow)} ({facts.count(slow):,} weights) can only be probed for all rows at "
         "once, and will learn slowly.": slow,
@@ -77,14 +78,6 @@ def _notes(facts: Facts, options: Options, is_guided: bool) -> tuple[str, ...]:
         "rows would stall.": facts.tied,
         "Particles are scored one at a time, which is slow, since vmap cannot batch this model "
         "with this loss.": facts.evaluator == "loop" and not (is_guided and facts.has_penalty),
-        "Your loss is a mean over rows. Return each row's value in place of their mean, and all "
-        "probes go in one call, which is far faster.": is_guided and facts.loss == "mean",
-        "Your loss depends on the order of the rows, so the guide takes runs of consecutive "
-        "rows.": is_guided and facts.is_ordered,
-        "The workers are not used, since vmap batches your loss.": options.workers > 1
-        and facts.is_traceable,
-        f"Judging the start and the end on all rows takes about {last_passes:.0f} s of your loss, "
-        "over half of max_seconds. Fewer rows or more workers would help.": last_passes
-        > max((options.max_seconds or 0) / 2, 1),
+        "The workers are not used, since vmap batches your loss.": are_workers_idle,
     }
     return tuple(note for note, applies in notes.items() if applies)

@@ -45,16 +45,16 @@ class GuideSettings:
 
     # A loss that is probed at the model's outputs.
     head_noise: float = 0.5  # The most that the last layer gets.
-    last_head_noise: float = 0.3  # Where that spans steps, it fades to this share.
+    last_head_noise: float = 0.6  # Where that spans steps, it fades to this share.
     calls: int = 256  # For an update, where each probe of each row takes one.
     called_probes: int = 8
     tied_rows: int = 32  # The fewest that a loss which ties its rows together is given.
     call_cost: float = 1 / 8  # The least share of an evaluation that a call counts as.
     timed_updates: int = 1000  # A slow loss's batch shrinks until `max_seconds` pays for these.
-    between_penalties: int = 50  # The updates after which a penalty's form is measured again.
 
     # Under a stand-in. The shares are of the budget.
-    stand_in_share: float = 0.7
+    classes_share: float = 0.7  # No probe of a staircase reaches a row that is confidently wrong.
+    numbers_share: float = 0.5
     trial_share: float = 0.15  # One for numbers and the true loss each get this, to be compared.
     threshold_share: float = 0.05
     decay_rows: int = 200  # A stand-in for classes decays the weights by this over the rows,

@@ -67,14 +67,14 @@ class LossTrial:
         far = rows(self.varied, self.targets, self.base).nan_to_num(0, 0, 0)
         return not 0 < (far - far[0]).abs().max() < 1e-3 * far.abs().max()  # Or it is rounding.
 
-    def changes_with(self, rows: Tensor) -> bool:
+    def changes_with(self, rows: Tensor, share: float = 1e-4) -> bool:
         """Whether the loss is another on the same rows in another order, or repeated."""
         outputs, picked = unbound(self.varied)[-1], partial(map_tensors, lambda x: x[rows])
         with self.traits.network.seeded(0):
             before = self.calls.whole(outputs, self.targets)
         with self.traits.network.seeded(0):
             after = self.calls.whole(picked(outputs), picked(self.targets))
-        return bool((before - after).abs() > 1e-4 * before.abs() + 6 * self.traits.loss_spread)
+        return bool((before - after).abs() > share * before.abs() + 6 * self.traits.loss_spread)
 
     def seconds(self, rows: int) -> float:
         """Return the time of a call on so many rows."""
@@ -115,14 +115,12 @@ def try_loss(traits: ModelTraits, facts: Facts, needs_stand_in: bool) -> Facts:
     if traits.loss.kind is not None:
         return replace(facts, loss="traced", own_rows=by_first(KNOWN[traits.loss.kind]))
     with traits.network.seeded(0), traits.network.preserved():
-        trial, order = (
-            LossTrial(traits, facts.output_axes),
-            torch.arange(len(traits.few), device=traits.network.device),
-        )
+        trial = LossTrial(traits, facts.output_axes)
+        order = torch.arange(len(traits.few), device=traits.network.device)
         (kind, rows), is_ordered, is_sum = trial.kind(), False, False
         with suppress(Exception):  # It may need every row.
             is_ordered = kind == "tied" and trial.changes_with(torch.cat([order[1::2], order[::2]]))
-            is_sum = trial.changes_with(order.repeat(2))
+            is_sum = trial.changes_with(order.repeat(2), share=0.05)
         if kind != "tied":
             by_rows = trial.calls.of_one(rows)
             traits.loss.count_failures_by(

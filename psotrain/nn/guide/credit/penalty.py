@@ -16,7 +16,7 @@ from psotrain.support.stored import State
 from psotrain.swarm.random import Random
 
 _CHANGE, _UNEXPLAINED, _LEAST_REST = 0.02, 0.003, 0.2
-_CHECKS, _SKETCHES = 3, 4
+_CHECKS, _SKETCHES, _USES_OF_A_MEASURE = 3, 4, 50
 
 
 def _size(w: Tensor) -> Tensor:
@@ -54,19 +54,19 @@ class Penalty:
     Attributes:
         parts: Each tensor's coefficients, one for each form.
         rests: The slope that the forms leave unexplained, for the tensors that have one.
-        calls: Those made since the caller last reset this count.
+        calls: Those that the last `slopes` made.
     """
 
     def __init__(self, network: Network, start: Tensor, loss: Callable[[], Tensor]) -> None:
         self.weights, self.start, self.loss = network.parameters, network.layout.split(start), loss
-        self.parts, self.rests, self.calls = dict[str, list[float]](), Weights(), 0
+        self.parts, self.rests, self.calls, self.uses = dict[str, list[float]](), Weights(), 0, 0
 
     @property
     def most_calls(self) -> int:
-        """Those of `measure` and of `slopes` together."""
+        """Those that `slopes` can make."""
         return 2 * len(self.weights) * (len(_FORMS) + _CHECKS + _SKETCHES)
 
-    def measure(self, random: Random) -> None:
+    def _measure(self, random: Random) -> None:
         """Find the fewest forms that explain each tensor's slope."""
         rests = Weights()
         for name, w in self.weights.items():
@@ -88,6 +88,9 @@ class Penalty:
 
     def slopes(self, random: Random) -> Weights:
         """Return the slope in each tensor that has one."""
+        self.calls, self.uses = 0, self.uses + 1
+        if self.uses % _USES_OF_A_MEASURE == 1:
+            self._measure(random)
         slopes = {name: self._explained(name) for name, parts in self.parts.items() if any(parts)}
         for name, rest in self.rests.items():
             w, explained = self.weights[name], slopes.get(name, 0)
@@ -119,10 +122,10 @@ class Penalty:
         )
 
     def state(self) -> State:
-        return {"parts": self.parts.copy(), "rests": self.rests}
+        return {"parts": self.parts.copy(), "rests": self.rests, "uses": self.uses}
 
     def restore(self, state: State) -> None:
-        self.parts, self.rests = state["parts"].copy(), state["rests"]
+        self.parts, self.rests, self.uses = state["parts"].copy(), state["rests"], state["uses"]
 
 
 def _reach(w: Tensor) -> Tensor:
