@@ -43,6 +43,7 @@ nav:
       - docs/training.md
       - docs/plans.md
       - docs/data.md
+      - docs/losses.md
       - docs/comparing.md
       - docs/own-loop.md
       - docs/estimators.md

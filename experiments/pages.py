@@ -9,7 +9,9 @@ from experiments import (
     image_compression,
     mpso_cis,
     mslpso,
+    opaque,
     overview,
+    planning,
     pso_ils,
     pso_rank,
     pso_ws,
@@ -35,6 +37,8 @@ def pages(draw: bool) -> dict[Path, str]:
         "rounded-codes": rounded_codes.tables(_stored("image_compression/bits")),
         "bbob": bbob.tables(_stored("bbob"), pictures),
         "swarm-or-backprop": training.tables(_stored("training")),
+        "plans": planning.tables(_stored("planning")),
+        "losses": opaque.tables(_stored("opaque")),
         "estimators": estimators.tables(_stored("estimators")),
     }
     if pictures is not None:

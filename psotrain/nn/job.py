@@ -71,11 +71,11 @@ class Job:
 
     def trace(self) -> Facts:
         setup, stored = self.setup, self._stored_stages
-        for_guide, needs_stand_in = (
-            self.options.guide is not False,
-            any(x.follows == "stand-in" for x in stored),
-        )
+        for_guide = bool(self.options.guide) or self.options.was_open
+        needs_stand_in = any(stage.follows == "stand-in" for stage in stored)
         facts = trace(setup.traits, setup.source, setup.path, for_guide, needs_stand_in)
+        if any(self.team.gather(lambda: setup.traits.of_loss.noise > 0)) and self.team.size > 1:
+            facts = replace(facts, obstacle="the ranks cannot agree on noise that no seed reaches")
         return replace(facts, seconds=self.team.from_leader(lambda: facts.seconds))
 
     def plan(self, facts: Facts) -> Choices:

@@ -11,7 +11,7 @@ from torch import Tensor
 from psotrain.algorithms.registry import PSO_RANK, completed, recall
 from psotrain.nn.closure import Closure, without_backward
 from psotrain.nn.model import units
-from psotrain.nn.model.losses import as_loss
+from psotrain.nn.model.calls import as_loss
 from psotrain.nn.model.network import Layout, check_trainable
 from psotrain.nn.model.statistics import VECTOR_SCALE, default_scale
 from psotrain.running.checkpoint import check_identity

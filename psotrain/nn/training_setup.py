@@ -63,7 +63,7 @@ class TrainingSetup:
         read.check = self._refuse_nan
         read.check(self.source.sample, "data")
         is_split = isinstance(self.source, Rows) and self.source.batch_size is not None
-        if is_split and network.form.shared and not self.traits.accepts_some_rows:
+        if is_split and network.form.shared and not self.traits.of_loss.accepts_some_rows:
             raise ValueError("the data cannot be cut into batches, since an input has no rows")
         self.readout: nn.Linear | None = None
         self.ridge, self._is_resumed = earlier.get("ridge") or 0.0, bool(earlier)

@@ -59,7 +59,8 @@ def _call_installed(item: Any) -> Any:
 
 def count_of(workers: Workers | None) -> int:
     """Return the number of processes. That behind a map is unknown, and taken to be the cores'."""
-    wanted = os.cpu_count() or 1 if workers == -1 or callable(workers) else workers
+    cores = os.cpu_count() or 1
+    wanted = max(cores, 2) if callable(workers) else cores if workers == -1 else workers
     count = checks.count("workers", 1 if wanted is None else wanted)
     return min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
 

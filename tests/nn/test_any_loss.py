@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional
+from torch.utils.data import DataLoader, TensorDataset
 
 from psotrain import SwarmClassifier, compare, explain, fit
 from psotrain.nn.fit import job_of
@@ -81,7 +82,7 @@ def cosines(model, data, loss_fn, twin_loss, **settings):
         choices = job.plan(facts := job.trace())
         guide = job.guide(facts, choices.stages[-1])
         guide.calibrate()
-        found = guide.estimator.directions(guide.watch(job.setup.source), guide.random)
+        found = guide.estimator.directions(guide.watch(job.setup.source, 24), guide.random)
     return [
         functional.cosine_similarity(direction.flatten(), gradient.flatten(), dim=0, eps=1e-30)
         for site, directions in found.items()
@@ -409,6 +410,82 @@ def test_a_loss_that_raises_while_its_penalty_is_measured_leaves_the_model_whole
     with pytest.raises(OSError, match="licence"):
         fit(model, reaching(), failing, seed=0)
     assert weights_of(model).equal(before)
+
+
+def test_a_summed_simulator_that_fails_on_a_row_keeps_its_noise_its_penalty_and_its_size():
+    (x, y), model = reaching(31), mlp(3, 8, 2)
+
+    def summed(output, goal, noise=0.0):
+        each = misses(output, goal) + noise * np.random.normal(size=len(goal))
+        return np.where((goal == y.max()).numpy(), np.nan, each).sum()
+
+    assert "one row at a time" in str(explain(model, (x, y), lambda o, g: summed(o, g, 0.01)))
+    penalised = explain(
+        mlp(3, 2).append(model := mlp(2, 20, 2)),
+        (x, y),
+        lambda o, g: summed(o, g) + model[0].weight.norm(),
+    )
+    assert "and its penalty" in str(penalised)
+    found = fit(model := mlp(3, 8, 2), (x, y), summed, guide=BRIEF, max_evals=600, seed=0).best_loss
+    others = misses(model(x).detach(), y)[y != y.max()].sum()
+    assert others < found < 10 * others + 5
+
+
+def test_noise_alone_does_not_bring_in_a_stand_in():
+    for seed in range(4):
+        noise = np.random.default_rng(seed).normal
+        x, y = torch.randn(50, 3), torch.randint(2, (50,))
+        plan = explain(mlp(3, 2), (x, y), lambda o, _: o.numpy().sum(1) * 0 + noise(size=len(o)))  # noqa: B023
+        assert "cross-entropy" not in str(plan)
+
+
+def test_a_simulator_that_never_succeeds_at_first_is_still_called_by_rows():
+    plan = explain(mlp(3, 4, 2), reaching(), lambda o, g: np.abs(o[:, 0].numpy() - 50) > 1)
+    assert "all probes at once" in str(plan)
+
+
+def test_workers_do_not_cut_a_loss_that_scales_by_its_batch():
+    def scaled(output, goal):
+        return misses(output, goal) / goal.var().item()
+
+    (x, y), model = reaching(40), mlp(3, 6, 2)
+    x, y = x[y.argsort()], y.sort().values
+    result = fit(model, (x, y), scaled, workers=map, guide=BRIEF, callback=at(2), seed=0)
+    assert result.best_loss == pytest.approx(scaled(model(x).detach(), y).mean(), rel=1e-4)
+
+
+def test_a_tied_loss_gets_a_few_rows_of_a_loaders_large_batch():
+    sizes = []
+
+    def tied(output, goal):
+        sizes.append(len(goal))
+        return KINDS["tied, in NumPy"][0](output, goal)
+
+    loader = DataLoader(TensorDataset(*reaching(600)), 300)
+    fit(
+        mlp(3, 6, 2),
+        loader,
+        tied,
+        guide=GuideSettings(round_updates=(1, 1), guide_share=0),
+        callback=at(1),
+    )
+    assert sizes.count(64) >= 256 and sizes.count(300) < 30
+
+
+def test_a_stand_in_that_wins_by_validation_is_kept():
+    x = torch.randn(300, 4)
+    data, loss = (x, x[:, :1].sin() + x[:, 1:2]), lambda o, t: (o - t).abs().median()
+    result = fit(mlp(4, 8, 1), data, loss, validation=0.3, max_evals=3000, seed=0)
+    assert "the stand-in goes on" in str(result.plan) and result.best_loss < 0.1
+
+
+def test_a_finished_run_goes_on_with_a_larger_budget(tmp_path):
+    def wrong(output, label):
+        return output.numpy().argmax(axis=1) != label.numpy()
+
+    data, model, options = classes(), mlp(5, 8, 3), {"seed": 0, "checkpoint": tmp_path / "run.pt"}
+    first, more = (fit(model, data, wrong, max_evals=n, **options) for n in (400, 1600))
+    assert max(more.history[first.generations :]) < 0.25 and more.best_loss < first.best_loss
 
 
 def test_a_cost_matrix_comes_near_the_best_decisions():

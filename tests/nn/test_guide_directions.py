@@ -86,7 +86,7 @@ def probed(model, x, y, loss_fn, is_batched, probes=128):
         site.probes, site.noise = probes, 1e-6
         if is_batched:
             prober.try_batching(site, watch, site.draw(watch, random))
-            assert site in prober.batched
+            assert site.is_batched
         drawn = site.draw(watch, random)
         yield site, drawn.directions(prober.losses(site, watch, drawn, range(probes)))
 

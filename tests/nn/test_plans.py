@@ -6,6 +6,7 @@ import pickle
 import pytest
 import torch
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
 from examples import digits
 from psotrain import SwarmClassifier, explain, fit
@@ -102,6 +103,25 @@ def test_an_adapter_that_starts_at_zero_keeps_what_the_model_knows():
     y = model.base(x) + 0.2 * x[:, :1].tanh()
     before, result = MSE(model(x), y), fit(model, (x, y), MSE, max_evals=1500, seed=0)
     assert result.history[0] < 1.1 * before and result.best_loss < 0.05 * before
+
+
+def test_a_constant_that_is_no_layers_is_the_users_own_start():
+    class Scaled(nn.Sequential):
+        def forward(self, x):
+            return super().forward(x) * (self.density.sqrt().sum() + self.offsets.sum())
+
+    model = Scaled(*mlp(5, 3))
+    model.density, model.offsets = (
+        nn.Parameter(torch.full((4, 4), 0.5)),
+        nn.Parameter(torch.zeros(2, 2)),
+    )
+    assert "random values" not in str(explain(model, classes(), CE))
+
+
+def test_a_loader_of_tiny_batches_trains_on_a_small_budget():
+    (x, y), model = classes(2100), mlp(5, 3)
+    result = fit(model, DataLoader(TensorDataset(x, y), 4), CE, max_evals=500, seed=0)
+    assert result.method == "pso-rank+guide" and result.best_loss < 0.9
 
 
 def test_a_run_that_has_learnt_nothing_says_so():

@@ -53,7 +53,8 @@ class Guide:
             sizes = stage.batch_size, max(stage.batch_size, settings.batch_size)
             sources = (Rows(source.sample, n, setup.seed + 1, facts.is_ordered) for n in sizes)
             self.source, self.measured = sources
-        self.meter, self._rows = Meter(budget, source.batch_rows), self.source.batch_rows
+        self.meter = Meter(budget, source.batch_rows)
+        self._rows = min(self.source.batch_rows, stage.batch_size)
         self.estimator = Estimator(setup, facts, stage, self.sites, self.meter, team)
         self.random = NoiseTable(setup.seed, network.device, network.dtype)
         self.rates = [stage.rate] * len(self.sites)
@@ -67,14 +68,17 @@ class Guide:
     @property
     def left(self) -> float:
         """The share of the stage that is still to come."""
-        stage = self.stage
-        return (stage.end - float(self.budget.spent[0])) / max(stage.end - stage.begin, 1e-9)
+        left, whole = (
+            self.stage.end - float(self.budget.spent[0]),
+            self.stage.end - self.stage.begin,
+        )
+        return min(left / max(whole, 1e-9), 1)  # A resumed run may have been given more.
 
     def calibrate(self) -> None:
         """Fit the probes to the model as it now is, if the budget can pay for that."""
         if not self.meter.can_pay(self.estimator.calibration_passes * self._rows):
             return
-        watch = self.watch(self.source)
+        watch = self.watch(self.source, self._rows)
         for site in self.sites:
             site.measure([watch], self.settings.damping, self.random)
         self.estimator.calibrate(watch, self.random)
@@ -87,15 +91,20 @@ class Guide:
         self.batches += 1
         return self.setup.traits.aligned(source.batch(self.batches - 1))
 
-    def watch(self, source: Source, seed: int = 0) -> Watch:
-        """Run the model on a fresh batch."""
-        self.meter.charge(min(len(batch := self.draw(source)), source.batch_rows))
+    def watch(self, source: Source, rows: int, seed: int = 0) -> Watch:
+        """Run the model on a fresh batch, of which a costly loss may get only so many rows."""
+        batch = self.draw(source)
+        batch = batch[:rows] if rows < source.batch_rows else batch
+        self.meter.charge(min(len(batch), rows))
         return self.estimator.prober.watch(batch, seed)
 
     def run(self, updates: int, spare: int = 0) -> None:
         """Make some updates, and leave `spare` evaluations. The rates fall to the stage's end."""
         (soonest, latest), size = self.settings.between_measures, self.measured.batch_rows
-        batches = max(int(min(self.settings.rows_to_measure, self.source.rows)) // size, 1)
+        affordable = self.budget.left * self.meter.rows_per_eval / 10
+        batches = max(
+            int(min(self.settings.rows_to_measure, self.source.rows, affordable)) // size, 1
+        )
         rows = self.estimator.passes * self._rows + self.estimator.penalty_rows
         for _ in range(updates):
             wait = min(max(self.measured_at, soonest), latest)
@@ -115,7 +124,7 @@ class Guide:
             site.momenta, site.energies = [], []
 
     def _measure(self, count: int) -> None:
-        watches = [self.watch(self.measured) for _ in range(count)]
+        watches = [self.watch(self.measured, self.measured.batch_rows) for _ in range(count)]
         few = 0 if self.last else min((self.settings.few_rows / self.source.rows) ** 2, 10)
         for site in self.sites:
             site.measure(watches, max(self.settings.damping, few), self.random)
@@ -125,7 +134,7 @@ class Guide:
         self.updates, left, head = self.updates + 1, self.left, self.estimator.head
         if head is not None and head.is_rough:  # Noise that spans steps blurs the loss.
             head.fade = left + self.settings.last_head_noise * (1 - left)
-        watch = self.watch(self.source, hash((self.setup.seed, self.updates)) % 2**63)
+        watch = self.watch(self.source, self._rows, hash((self.setup.seed, self.updates)) % 2**63)
         directions = self.estimator.directions(watch, self.random)
         for site, rate in zip(self.sites, self.rates, strict=True):
             if site in directions:

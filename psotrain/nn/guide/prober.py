@@ -64,7 +64,6 @@ class Prober:
 
     def __init__(self, traits: ModelTraits, axes: tuple[int, ...], rows: Rows) -> None:
         self.traits, self.network, self.axes, self.rows = traits, traits.network, axes, rows
-        self.batched: set[Site] = set()
         self._reset = traits.resetter()
         self._seed, self._none = 0, self.network.read().new_zeros(1, 1)
 
@@ -84,14 +83,13 @@ class Prober:
         self, site: Site, watch: Watch, probes: Probes, relay: Relay | None = None
     ) -> None:
         def outputs() -> Output:
-            return self._outputs(watch, probes.changes(slice(2)), site in self.batched, relay)
+            return self._outputs(watch, probes.changes(slice(2)), site.is_batched, relay)
 
         if self.traits.keeps_tensors:
             return
-        expected = outputs()
-        self.batched.add(site)
-        if not self.traits.agrees(outputs, expected):
-            self.batched.remove(site)
+        site.is_batched = False
+        expected, site.is_batched = outputs(), True
+        site.is_batched = self.traits.agrees(outputs, expected)
 
     def losses(
         self, site: Site, watch: Watch, probes: Probes, which: range, relay: Relay | None = None
@@ -101,7 +99,7 @@ class Prober:
         at_once, parts = max(_TILE // size, 1), [self._none.expand(0, len(watch.batch))]
         for start in which[::at_once]:
             changes = probes.changes(slice(start, min(start + at_once, which.stop)))
-            found = self._outputs(watch, changes, site in self.batched, relay)
+            found = self._outputs(watch, changes, site.is_batched, relay)
             if relay is None:
                 outputs, base = (
                     move_rows(found, self.axes, 1),

@@ -38,10 +38,11 @@ class Site(ABC):
     Attributes:
         noise: Its scale, relative to the spread of what it is added to.
         fade: What that is multiplied by at this point of the run.
+        is_batched: Whether vmap can run its probes.
         is_rough: Whether steps, such as a sign or a fine rounding, lie between it and the loss.
     """
 
-    stored: tuple[str, ...] = ("noise", "is_rough", "probes", "momenta", "energies")
+    stored: tuple[str, ...] = ("noise", "is_rough", "is_batched", "probes", "momenta", "energies")
 
     def __init__(
         self, facts: SiteFacts, traits: ModelTraits, settings: GuideSettings, last: nn.Linear | None
@@ -49,7 +50,7 @@ class Site(ABC):
         self.facts, self.settings = facts, settings
         self.parameters = {name: traits.network.parameters[name] for name in facts.names}
         self.noise, self.is_rough, self.probes = settings.noise[0], False, 0
-        self.fade, self.decay = 1.0, 0.0
+        self.fade, self.decay, self.is_batched = 1.0, 0.0, False
         self.momenta, self.energies = list[Tensor](), list[Tensor]()
 
     def is_called(self, watch: Watch) -> bool:

@@ -17,7 +17,7 @@ from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.engine import Engine, Objective
 from psotrain.swarm.steps import StepControl
 
-_VELOCITY_LIMIT, _OWN_SHARE, _PREVIOUS_SHARE = 0.5, 0.5, 0.25
+_VELOCITY_LIMIT, _OWN_SHARE, _SECOND_SHARE = 0.5, 0.5, 0.25
 _STORED = ("round", "batch", "standing", "origin", "moves")
 
 
@@ -30,7 +30,7 @@ class Guided(Phase):
 
     Attributes:
         origin: The weights that this round began with.
-        moves: The guide's move from there, and the one before, `[2, weights]`.
+        moves: The guide's move from there, and a second one, `[2, weights]`.
         standing: The loss on this round's rows with no move at all.
     """
 
@@ -118,11 +118,23 @@ class Guided(Phase):
             self.budget.charge(1)
             loss = self.true_evaluator(self.layout.split(both[1:]), self.rows, 1, self._mask_seed)
             self.reported = loss.nan_to_num(math.inf, math.inf, math.inf)[None]
-        self.moves = torch.stack([move, self.moves[0]])
+        self.moves = torch.stack([move, self._second_move(move)])
         engine.restart(self.space, size)
         # The swarm's best so far is to stand still. Any move that does as well takes its place.
         swarm = engine.swarm
         swarm.g[..., 0], swarm.gf = -1, torch.full_like(swarm.gf, self.standing).nextafter(swarm.gf)
+
+    def _second_move(self, move: Tensor) -> Tensor:
+        """The guide's move before this one, or else a move down the penalty.
+
+        The guide's noise keeps weights from settling, and the penalty's own slope has none.
+        """
+        if (penalty := self.guide.estimator.penalty) is None:
+            return self.moves[0]
+        weights, lengths = map(
+            self.layout.split, (self.origin + move, move * self.settings.penalty_move)
+        )
+        return self.layout.join(penalty.descent(weights, lengths)) / _SECOND_SHARE
 
     def _weights(self, lengths: Tensor) -> Weights:
         origin, moves = self.layout.split(self.origin), self.layout.split(self.moves)
@@ -145,7 +157,8 @@ class Guided(Phase):
         # rates are falling, which must not be undone.
         if early > 0 and not (engine.swarm.pf == self.standing).all():
             is_rough = any(site.is_rough for site in guide.sites)
-            aim = settings.aim_before_steps if is_rough else settings.aim
+            aim = settings.aim_at_outputs if self.stage.follows == "outputs" else settings.aim
+            aim = settings.aim_before_steps if is_rough else aim
             factors = (lengths[0, :, 0] - aim).clamp(-1, 1).mul(settings.adaptation * early).exp()
             pairs = zip(guide.rates, factors.tolist(), strict=True)
             guide.rates = [min(rate * factor, 1.0) for rate, factor in pairs]
@@ -155,4 +168,4 @@ def _lengths(points: Tensor) -> Tensor:
     """Return the two lengths of each site, `[particles, sites, 2]`. Zeros are the guide's own move,
     and the first coordinate lengthens all sites' moves together, which is what most often pays."""
     own, previous = points[:, 1:].chunk(2, dim=1)
-    return torch.stack([1 + points[:, :1] + _OWN_SHARE * own, _PREVIOUS_SHARE * previous], 2)
+    return torch.stack([1 + points[:, :1] + _OWN_SHARE * own, _SECOND_SHARE * previous], 2)

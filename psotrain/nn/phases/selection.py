@@ -41,11 +41,11 @@ class Selection:
 
     def final(self, candidates: list[Tensor]) -> Tensor:
         """Return the best of the last candidates and what has been kept."""
-        return self.setup.without_drift(_lowest([self.weights, *candidates], self._judge)[0])
+        return self.setup.without_drift(_lowest([self.weights, *candidates], self.judge)[0])
 
     def stall(self, weights: Tensor) -> str:
         """Return the words for a run that has learnt nothing, if this is one."""
-        before, after = self._judge(self.setup.start), self._judge(weights)
+        before, after = self.judge(self.setup.start), self.judge(weights)
         sample, outputs = self.setup.traits.sample, self.setup.traits.plain_output
         output = outputs(self.setup.network.layout.split(weights))
         has_rows = isinstance(output, Tensor) and output.shape[:1] == (len(sample),)
@@ -62,7 +62,7 @@ class Selection:
         """Return the weights to keep when the loss can no longer be called."""
         return self.weights if self.setup.validation is not None else candidates[0]
 
-    def _judge(self, weights: Tensor) -> float:
+    def judge(self, weights: Tensor) -> float:
         if self.setup.validation is None:
             return self.setup.training_loss(weights)
         return self.setup.validation_loss(weights)

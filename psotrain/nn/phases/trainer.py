@@ -123,18 +123,21 @@ class SwarmTrainer:
         self.selection.restore(placed(state["selection"], device))
 
     def _hand_over(self, why_early: str = "") -> None:
-        """The best weights by the user's loss go on, but a stand-in's get their test first."""
+        """The best weights by the user's loss go on, unless a stand-in's are to be searched."""
         own, stage, candidates = self.phase.selection, self.phase.stage, self.candidates()
         if own is not None:
             candidates[0] = own.final(candidates[:1])
-        weights = candidates[0] if own and not self.index else self.selection.final(candidates)
-        is_beaten = stage.is_rival and weights is not self.handed_over
-        if own is None and (is_beaten or weights is self.setup.start):
+        is_searched = own is not None and self.choices.stages[self.index + 1].names
+        weights = candidates[0] if is_searched else self.selection.final(candidates)
+        judge, start = self.selection.judge, self.setup.start
+        is_beaten = stage.is_rival and judge(weights) < judge(self.handed_over)
+        if own is None and (is_beaten or weights.equal(start)):
             self.choices = self.choices.without_stand_in(self.index)
         self.choices = self.choices.ended(self.index, float(self.budget.spent[0])).noting(why_early)
         self.index, self.handed_over = self.index + 1, weights
-        self.selection.generation = self.engine.generations
         self._begin_next(try_starts=self.budget.left >= starting.FEWEST_EVALS)
+        for selection in filter(None, (self.selection, self.phase.selection)):
+            selection.generation = self.engine.generations
 
     def _begin_next(self, try_starts: bool) -> None:
         setup, stage = self.setup, self.choices.stages[self.index]

@@ -19,12 +19,14 @@ class Options:
 
     Attributes:
         asked: The words for whatever settled `guide`.
+        was_open: Whether the caller left that open, though a checkpoint may have settled it.
         earlier: The identity of a run that is being resumed, whose choices are kept.
     """
 
     algorithm: str | Algorithm = PSO_RANK
     guide: bool | None = None
     asked: str = ""
+    was_open: bool = False
     solves: bool | None = None
     subspace: int | None = None
     batch_size: int | None = None
@@ -60,12 +62,13 @@ def read_options(given: Mapping[str, Any], budget: Budget, earlier: State) -> Op
     asked = "you asked for it" if guide else "you passed guide=False"
     if guide == "auto" and (rival or algorithm != "auto"):
         guide, asked = False, f"you passed {rival}" if rival else "you named an algorithm"
-    elif guide == "auto" and earlier:
+    if (was_open := guide == "auto") and earlier:
         guide, asked = earlier.get("guide") is not None, "the checkpoint's run began so"
     return Options(
         algorithm=PSO_RANK if algorithm == "auto" else algorithm,
         guide=guide if isinstance(guide, bool) else None,
         asked=asked,
+        was_open=was_open,
         solves=earlier.get("readout") if readout == "auto" else readout == "solve",
         subspace=subspace,
         batch_size=given["batch_size"],

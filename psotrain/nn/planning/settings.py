@@ -40,8 +40,10 @@ class GuideSettings:
     round_updates: tuple[int, int] = (10, 100)
     guide_share: float = 3.0  # The guide spends at least this many times what the swarm does.
     aim: float = 0.8  # The length of move that rates aim for. Of pure noise, a half is kept.
+    aim_at_outputs: float = 0.65  # Such credit is noisier.
     aim_before_steps: float = 0.45  # Only moves that look too long leave a step's local optimum.
     adaptation: float = 0.7
+    penalty_move: float = 1.5  # The move down a penalty, in lengths of the guide's.
 
     # A loss that is probed at the model's outputs.
     head_noise: float = 0.5  # The most that the last layer gets.

@@ -92,7 +92,7 @@ class Sizes:
     def _batch_size(self, stage: Stage) -> int:
         """The guide does best with many small batches, and the swarm with a few large ones."""
         facts, settings, probes = self.facts, self.options.settings, self._probes_on_loss(stage)
-        if not facts.can_draw:
+        if not facts.can_draw and not (probes and facts.loss in ("mean", "tied")):
             return self._judged
         size, least, (fewest, most) = settings.batch_size, settings.smallest_batch, settings.updates
         if probes and facts.loss in ("mean", "tied"):
@@ -104,7 +104,8 @@ class Sizes:
         if math.isfinite(count := self.updates(self._with_rows(stage, size))):
             count /= stage.end - stage.begin if self._time else 1
             size = max(min(size, int(size * count / fewest)), int(size * count / most), least)
-        return min(size, self.options.batch_size or self._rows if self._time else self._judged)
+        is_free = self._time and facts.can_draw and self.options.batch_size is None
+        return min(size, self._rows if is_free else self._judged)
 
     def _with_rows(self, stage: Stage, rows: int) -> Stage:
         """Return a stage with that batch, and the price that follows from it."""

@@ -23,7 +23,7 @@ _SMALLEST_TRUSTED_SHARE = 1e-3
 
 
 def fastest_path(traits: ModelTraits) -> str:
-    if traits.loss_reads_model:
+    if traits.of_loss.reads_model:
         return "loop"
     if traits.layers is not None:
         return "stack"

@@ -26,7 +26,7 @@ class _Held(Watch):
 def with_relays(traits: ModelTraits, sites: tuple[SiteFacts, ...]) -> tuple[SiteFacts, ...]:
     network, far = traits.network, {name: 3 * w[0] for name, w in traits.trial_weights().items()}
     with network.preserved(), network.seeded(0):
-        watch = Watch(network, traits.few)
+        watch = Watch(network, traits.of_loss.few)
     keys, layers = [call.key for call in watch.calls], [s for s in sites if s.kind != "weights"]
     if not layers or (head := layers[-1]).kind != "dense" or keys.count(head.key) != 1:
         return sites

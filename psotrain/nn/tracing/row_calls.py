@@ -21,6 +21,8 @@ class RowCalls:
     loss: Loss
     axes: tuple[int, ...]
     like: Tensor
+    cuts_rows: bool = False
+    """Whether workers may each get a part of one probe's rows."""
 
     def whole(self, output: Output, targets: Targets) -> Tensor:
         """Return the loss of one output, as it is."""
@@ -40,7 +42,9 @@ class RowCalls:
         probes, rows = tensors_in(outputs)[0].shape[:2]
         flat = map_tensors(lambda x: x.flatten(0, 1), outputs)
         both = flat, map_tensors(lambda x: x.expand(probes, *x.shape).flatten(0, 1), targets)
-        size = rows if self.loss.is_seeded else max(-(-probes * rows // self.loss.workers), 2)
+        size = rows * (1 if self.loss.is_seeded else -(-probes // self.loss.workers))
+        if self.cuts_rows and not self.loss.is_seeded:
+            size = max(-(-probes * rows // self.loss.workers), 2)
         cuts = (slice(first, first + size) for first in range(0, probes * rows, size))
         parts = [map_tensors(lambda x: x[cut], both) for cut in cuts]  # noqa: B023
         values = self.loss.values([(self._as_given(x), y) for x, y in parts], self.like)

@@ -6,6 +6,7 @@ It is tried on a few rows only, since it may be slow, and only on outputs that t
 import copy
 import time
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -29,16 +30,21 @@ class LossTrial:
     """Holds the model's outputs on a few rows: as it is, nudged, and with weights far off."""
 
     def __init__(self, traits: ModelTraits, axes: tuple[int, ...]) -> None:
-        network, self.traits, self.targets = traits.network, traits, traits.few.targets
+        network, self.traits, self.targets = traits.network, traits, traits.of_loss.few.targets
         self.calls, weights = RowCalls(traits.loss, axes, network.read()[:0]), network.read()
         sizes = {
             name: p.square().mean().sqrt().expand_as(p) for name, p in network.parameters.items()
         }
-        noise = torch.randn_like(weights) * network.layout.join(sizes)
-        each = (network.layout.split(weights + size * noise) for size in (0, 0.01, 1, -1))
-        self.base, nudged, *far = (
-            move_rows(traits.plain_output(w, traits.few), axes, 0) for w in each
-        )
+
+        def outputs(change: Tensor) -> list[Output]:
+            each = (network.layout.split(weights + size * change) for size in (0, 0.01, 1, -1))
+            return [move_rows(traits.plain_output(w, traits.of_loss.few), axes, 0) for w in each]
+
+        noise = torch.randn_like(weights)
+        try:
+            self.base, nudged, *far = outputs(noise * network.layout.join(sizes))
+        except Exception:  # The model may check its own weights, so keep their signs.
+            self.base, nudged, *far = outputs(noise.tanh() * weights / 2)
         self.nudged, self.varied = stacked([self.base, nudged]), stacked([self.base, *far])
 
     def kind(self) -> tuple[str, Rows]:
@@ -48,7 +54,7 @@ class LossTrial:
         if loss.traceable:
             ways += [("traced", self._unreduced), ("traced", calls.traced)]
         if loss.has_rows:
-            ways += [("rows", calls.stacked)]
+            ways += [("rows", replace(calls, cuts_rows=self._can_cut()).stacked)]
         else:
             ways += [("mean", partial(calls.alone, copies)) for copies in (1, 2)]
         for kind, rows in ways:
@@ -69,12 +75,13 @@ class LossTrial:
 
     def changes_with(self, rows: Tensor, share: float = 1e-4) -> bool:
         """Whether the loss is another on the same rows in another order, or repeated."""
-        outputs, picked = unbound(self.varied)[-1], partial(map_tensors, lambda x: x[rows])
+        far, picked = unbound(self.varied)[-1], partial(map_tensors, lambda x: x[rows])
+        outputs = far if self.calls.whole(far, self.targets).isfinite() else self.base
         with self.traits.network.seeded(0):
             before = self.calls.whole(outputs, self.targets)
         with self.traits.network.seeded(0):
             after = self.calls.whole(picked(outputs), picked(self.targets))
-        return bool((before - after).abs() > share * before.abs() + 6 * self.traits.loss_spread)
+        return bool((before - after).abs() > share * before.abs() + 6 * self.traits.of_loss.spread)
 
     def seconds(self, rows: int) -> float:
         """Return the time of a call on so many rows."""
@@ -86,6 +93,26 @@ class LossTrial:
                 self.calls.whole(output, targets)
             times.append(time.perf_counter() - began)
         return min(times)
+
+    def by_rows(self, rows: Rows, is_sum: bool) -> Callable[[Output, Targets], Tensor]:
+        """Return a function that gives, for one output, values whose mean is the loss."""
+        each = self.calls.of_one(rows)
+        if self.traits.loss.has_rows or not is_sum:
+            return each
+        ratio = self.calls.whole(self.base, self.targets) / rows(self.varied, self.targets)[0].sum()
+        factor = 1 if ratio > 0.75 else 0.5  # Each row may have gone in twice.
+        return lambda output, targets: each(output, targets) * factor * len(targets[0])
+
+    def _can_cut(self) -> bool:
+        """Whether a row's value stays the same among other rows, so that workers can share them."""
+        pair = self.traits.of_loss.few_output, self.targets
+        halved = map_tensors(lambda x: x[: len(x) // 2 + 1], pair)
+        with suppress(Exception):
+            whole, half = self.traits.loss.values([pair, halved], self.calls.like)
+            return whole[: len(half)].allclose(half, 1e-4, equal_nan=True) and not any(
+                self.calls.axes
+            )
+        return False
 
     def _unreduced(self, outputs: Tensor, targets: Targets, _: Output = None) -> Tensor:
         each: Any = copy.copy(self.traits.loss.given)  # Torch's own: a row alone loses its weight.
@@ -105,9 +132,11 @@ class LossTrial:
             means.append(each[works].mean().nan_to_num())
         whole, mean = torch.stack(wholes), torch.stack(means)
         factor = (whole * mean).sum() / mean.square().sum()
-        is_close = whole.isclose(factor * mean, 1e-4, 6 * self.traits.loss_spread).all()
-        # A loss that gave the same for all three would pass, whatever its kind.
-        return bool(factor > 0 and is_close) and not nearly_equal(whole.min(), whole.max())
+        is_close = whole.isclose(factor * mean, 1e-4, 6 * self.traits.of_loss.spread).all()
+        # One number that is the same for all three shows nothing. Values for each row do.
+        if nearly_equal(whole.min(), whole.max()):
+            return self.traits.loss.has_rows and bool(whole.isclose(mean, 1e-4).all())
+        return bool(factor > 0 and is_close)
 
 
 def try_loss(traits: ModelTraits, facts: Facts, needs_stand_in: bool) -> Facts:
@@ -116,21 +145,23 @@ def try_loss(traits: ModelTraits, facts: Facts, needs_stand_in: bool) -> Facts:
         return replace(facts, loss="traced", own_rows=by_first(KNOWN[traits.loss.kind]))
     with traits.network.seeded(0), traits.network.preserved():
         trial = LossTrial(traits, facts.output_axes)
-        order = torch.arange(len(traits.few), device=traits.network.device)
+        order = torch.arange(len(traits.of_loss.few), device=traits.network.device)
         (kind, rows), is_ordered, is_sum = trial.kind(), False, False
         with suppress(Exception):  # It may need every row.
             is_ordered = kind == "tied" and trial.changes_with(torch.cat([order[1::2], order[::2]]))
             is_sum = trial.changes_with(order.repeat(2), share=0.05)
         if kind != "tied":
-            by_rows = trial.calls.of_one(rows)
+            by_rows = trial.by_rows(rows, is_sum)
             traits.loss.count_failures_by(
-                None if is_sum else by_rows, by_rows(traits.few_output, trial.targets)
+                by_rows, by_rows(traits.of_loss.few_output, trial.targets), is_sum
             )
-        can_call = kind != "tied" or traits.takes_small_batches
+        can_call = kind != "tied" or traits.of_loss.takes_small_batches
         is_flat = not can_call or trial.is_flat(rows)
         stand_in = None
         if kind != "traced" or is_flat or needs_stand_in:
-            stand_in = find_stand_in(traits, trial.calls.whole, trial.base, trial.targets)
+            stand_in = find_stand_in(
+                traits, trial.calls.whole, trial.base, trial.targets, needs_stand_in
+            )
         call, few = (0.0, 0.0) if traits.loss.traceable else map(trial.seconds, (2, len(order)))
     return replace(
         facts,

@@ -25,11 +25,11 @@ class ObstacleError(Exception):
 def find_sites(traits: ModelTraits, facts: Facts) -> Facts:
     """Watch two batches that differ in their first row alone, and add what that shows."""
     network, sample = traits.network, traits.sample
-    if traits.loss_reads_model and traits.loss_changes(reloads=True):
+    if traits.of_loss.reads_model and traits.of_loss.changes_with_weights(reloads=True):
         raise ObstacleError("the loss reads values that the model keeps, and does not return")
-    if traits.loss_reads_model and traits.loss_noise:
+    if traits.of_loss.reads_model and traits.of_loss.noise:
         raise ObstacleError("the loss reads the weights, and has noise that no seed reaches")
-    if traits.loss_reads_model and _calls_model(traits):
+    if traits.of_loss.reads_model and _calls_model(traits):
         raise ObstacleError("the loss runs the model itself")
     if network.uses_autograd or sample.form.shared:
         raise ObstacleError("the model calls autograd, or has an input with no rows")
@@ -61,7 +61,7 @@ def _calls_model(traits: ModelTraits) -> bool:
         traits.network.preserved(),
         nn.modules.module.register_module_forward_pre_hook(lambda module, _: calls.append(module)),
     ):
-        traits.held_loss()()
+        traits.of_loss.held()()
     return traits.network.model in calls
 
 

@@ -17,41 +17,45 @@ from psotrain.support.nested import Output, filled, tensors_in
 
 
 def find_stand_in(
-    traits: ModelTraits, whole: Whole, outputs: Output, target: Targets
+    traits: ModelTraits, whole: Whole, outputs: Output, target: Targets, is_needed: bool = False
 ) -> tuple[str, Rows] | None:
     """Return the first stand-in that suits the targets, and whose ideal output the loss prefers.
 
-    Of several outputs, it is for the first.
+    Of several outputs, it is for the first. One `is_needed` by a run that began under it.
     """
     output, *others = tensors_in(outputs)
-    if not output.is_floating_point():
+    if not output.is_floating_point() or traits.sample.target.eq(target[0][0]).all():
         return None
 
     def loss(first: Tensor) -> Tensor:
-        return whole(filled(outputs, [first.clone(), *others]), target)
+        with traits.network.seeded(0):
+            return whole(filled(outputs, [first.clone(), *others]), target)
 
     reach = _reachable(traits)
     is_probability = bool(reach.min() >= 0 and reach.max() <= 1)
-    for name, rows, ideal in _stand_ins(output, target[0], is_probability):
+    for name, rows, ideal in (allowed := _stand_ins(output, target[0], is_probability)):
         with suppress(Exception), warnings.catch_warnings(action="ignore"):
             ideal, is_numbers = ideal.reshape(output.shape).to(output.dtype), name == SQUARED_ERROR
             if is_numbers and not (traits.regression_layer or _is_among(ideal, reach)):
                 continue
             right, wrong = loss(ideal), [shuffled(ideal) for _ in range(3)]
-            margin = 1e-4 * right.abs()
+            margin = 1e-4 * right.abs() + 6 * traits.of_loss.noise
             # For numbers, the targets must be the very best: a simulator's may be a fair guess.
             if is_numbers and any(loss(ideal.lerp(x, 0.05)) < right - margin for x in wrong):
                 continue
             if right.isfinite() and not all(loss(x) <= right + margin for x in wrong):
                 return name, by_first(rows)
-    return None
+    return (allowed[-1][0], by_first(allowed[-1][1])) if is_needed and allowed else None
 
 
 def _reachable(traits: ModelTraits) -> Tensor:
     """An untrained model's outputs may be small by chance, so try wild weights too."""
     wild = {name: 3 * torch.randn_like(p) for name, p in traits.network.parameters.items()}
-    both = ({name: sign * w for name, w in wild.items()} for sign in (1, -1))
-    outputs = (traits.few_output, *(traits.plain_output(each, traits.few) for each in both))
+    outputs = [traits.of_loss.few_output]
+    for sign in (1, -1):
+        with suppress(Exception):  # The model may check its own weights.
+            signed = {name: sign * w for name, w in wild.items()}
+            outputs.append(traits.plain_output(signed, traits.of_loss.few))
     return torch.stack([tensors_in(output)[0] for output in outputs]).nan_to_num(0)
 
 

@@ -42,7 +42,7 @@ def trace(
             readout=tuple(str(network.name_of(p)) for p in last.parameters()) if last else (),
             has_steps=last is not None and _has_steps(traits),
             tied=tuple(tied),
-            has_penalty=traits.loss_reads_model,
+            has_penalty=traits.of_loss.reads_model,
             is_traceable=traits.loss.traceable,
         )
         try:
@@ -69,13 +69,15 @@ def _has_steps(traits: ModelTraits) -> bool:
 
 def _can_batch(traits: ModelTraits, source: Source) -> bool:
     """A batch may lack a rare class, and a loss such as AUC then raises an error."""
-    if source.batch_size or not traits.accepts_some_rows:
+    if source.batch_size or not traits.of_loss.accepts_some_rows:
         return False
     target = source.sample.target
-    if traits.takes_small_batches or target[0].numel() > 1 or target.is_complex():
+    if traits.of_loss.takes_small_batches or target[0].numel() > 1 or target.is_complex():
         return True
     _, kinds, counts = target.flatten().unique(return_inverse=True, return_counts=True)
     common = (counts[kinds] > _RARE_SHARE * len(target)).nonzero()[:, 0]
     if len(common) in (0, len(target)):
         return True
-    return traits.runs_on(traits.aligned(source.sample[common[:: -(-len(common) // USUAL_BATCH)]]))
+    return traits.of_loss.runs_on(
+        traits.aligned(source.sample[common[:: -(-len(common) // USUAL_BATCH)]])
+    )

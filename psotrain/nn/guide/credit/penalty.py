@@ -15,7 +15,7 @@ from psotrain.nn.model.network import Network, Weights
 from psotrain.support.stored import State
 from psotrain.swarm.random import Random
 
-_CHANGE, _UNEXPLAINED, _LEAST_REST = 0.02, 0.003, 0.2
+_CHANGE, _UNEXPLAINED, _LEAST_REST = 0.02, 0.01, 0.2
 _CHECKS, _SKETCHES, _USES_OF_A_MEASURE = 3, 4, 50
 
 
@@ -101,8 +101,18 @@ class Penalty:
             slopes[name], self.rests = explained + rest, self.rests | {name: rest}
         return slopes
 
-    def _explained(self, name: str) -> Tensor:
-        w, pairs = self.weights[name], zip(self.parts[name], _FORMS, strict=False)
+    def descent(self, weights: Weights, lengths: Weights) -> Weights:
+        """Return moves straight down the penalty, as long as `lengths`, that stop at zero."""
+        moves = {name: torch.zeros_like(w) for name, w in weights.items()}
+        for name, w in ((name, weights[name]) for name in self.parts):
+            slope = self._explained(name, w) + self.rests.get(name, 0)
+            move = -slope * (lengths[name].norm() / slope.norm()).nan_to_num(0, 0, 0)
+            moves[name] = move.where(w * (w + move) > 0, -w)
+        return moves
+
+    def _explained(self, name: str, w: Tensor | None = None) -> Tensor:
+        w = self.weights[name] if w is None else w
+        pairs = zip(self.parts[name], _FORMS, strict=False)
         terms = [part * form(w, self.start[name]) for part, form in pairs if part]
         return sum(terms[1:], terms[0]) if terms else torch.zeros_like(w)
 
