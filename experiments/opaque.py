@@ -26,7 +26,7 @@ from psotrain.support import checks
 TASKS, SECONDS = TUNED | HELD_OUT, 30
 METHODS = ("psotrain", "perturbed", "specialist")
 _SPECIALIST_STEPS, _SPECIALIST_BATCH = 3000, 256
-_FOR_PERTURBED = ("arm", "shortest path, per row", "sharpe", "throw")
+_FOR_PERTURBED = ("arm", "shortest path, per row", "sharpe")
 _ONE_SEED = ("arm, per row", "arm, noisy", *HELD_OUT)
 
 app = new_app()

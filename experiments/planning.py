@@ -72,7 +72,7 @@ def _choices(seeds: int, quick: bool) -> Iterator[Task]:
 
 
 def _parts(seeds: int, quick: bool) -> Iterator[Task]:
-    evals = 30 if quick else 6000
+    evals = 30 if quick else 3000
     for seed, way, name in product(range(seeds), WITHOUT, PART_TASKS):
         run = partial(
             _row, PART_TASKS[name], seed, guide=GuideSettings(**WITHOUT[way]), max_evals=evals

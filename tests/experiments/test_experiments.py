@@ -57,7 +57,7 @@ def test_opaque_and_planning_experiments(tmp_path, capsys, monkeypatch):
 
     monkeypatch.setattr("psotrain.study.methods._NOISES", (0.1,))
     monkeypatch.setattr("psotrain.nn.baselines.tuning._MOST_STEPS", 3)
-    words = ["--quick", "--tasks", "knapsack", "--out", str(tmp_path / "a")]
+    words = ["--quick", "--tasks", "shortest path, per row", "--out", str(tmp_path / "a")]
     assert execute(opaque.app, "opaque", words) == 0
     assert [row["method"] for row in read_results(tmp_path / "a")[0]] == list(opaque.METHODS)
     monkeypatch.setattr(planning, "CHOICE_TASKS", dict(list(planning.CHOICE_TASKS.items())[:1]))

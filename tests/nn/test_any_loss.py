@@ -412,6 +412,18 @@ def test_a_loss_that_raises_while_its_penalty_is_measured_leaves_the_model_whole
     assert weights_of(model).equal(before)
 
 
+def test_no_stand_in_sets_a_smooth_penalty_on_a_smooth_loss_aside():
+    model = mlp(5, 16, 3)
+
+    def penalised(output, label):
+        rows = functional.cross_entropy(output, label, reduction="none").numpy()
+        return rows + float(model[0].weight.norm())
+
+    assert "100% of the budget: the guide follows your loss and its" in str(
+        explain(model, classes(), penalised)
+    )
+
+
 def test_a_summed_simulator_that_fails_on_a_row_keeps_its_noise_its_penalty_and_its_size():
     (x, y), model = reaching(31), mlp(3, 8, 2)
 

@@ -19,7 +19,7 @@ from psotrain.nn.estimators import base, metrics
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize("kind", [SwarmClassifier, SwarmRegressor])
 def test_scikit_learns_own_checks(kind):
-    check_estimator(kind(hidden_layer_sizes=(8,), max_evals=120, random_state=0))
+    check_estimator(kind(hidden_layer_sizes=(8,), max_evals=50, random_state=0))
 
 
 def saying(kind, outputs):

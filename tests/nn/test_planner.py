@@ -49,6 +49,9 @@ SOLVER = OPAQUE["mean"] | {"is_staircase": True, "stand_in": ("the squared error
 TABLE = {
     "a simulator": (dense(2, 64, 4, **OPAQUE["mean"]), {}, "pso-rank+guide", "each row's value"),
     "a solver": (dense(5, 40, **SOLVER), {}, "pso-rank+guide", "to test the stand-in"),
+    "a smooth loss over classes": (
+        dense(5, 3, **OPAQUE["rows"], stand_in=("logs", some_rows)), {}, "pso-rank+guide", "afresh"
+    ),
     "too slow": (dense(9, 9, 4, **OPAQUE["tied"]), {"max_seconds": 1}, "pso-rank", "too few"),
     "a penalty": (dense(9, 9, 4, has_penalty=True), {}, "pso-rank+guide", "and its penalty"),
     "idle workers": (dense(9, 9, 4), {"workers": 2}, "pso-rank+guide", "workers are not used"),

@@ -17,6 +17,7 @@ from psotrain.algorithms.registry import REGISTRY
 from psotrain.nn.planning import swarm_rules as rules
 from psotrain.running.migrations import FORMAT
 from tests.helpers import at, sphere
+from tests.running import format_3
 from tests.running.stored_runs import (
     CALLS,
     FITS,
@@ -193,3 +194,16 @@ def test_the_stored_names_are_the_documented_ones(tmp_path):
         call(checkpoint=tmp_path / str(index), callback=at(2))
         stored |= names_in(torch.load(tmp_path / str(index), weights_only=True))
     assert stored == set(re.findall(r"`([^`]+)`", table)) - {"setting NAME"}
+
+
+@pytest.mark.parametrize("name", format_3.RUNS)
+def test_one_of_format_3_opens_whole_and_goes_on(name, tmp_path):
+    call, folder = format_3.RUNS[name][0], SAMPLES / "checkpoints-3"
+    stopped = json.loads((folder / "outcomes.json").read_text())[name]
+    path = shutil.copy(folder / f"{name}.pt", tmp_path)
+    assert call(checkpoint=path, max_evals=stopped["evals"]).best_loss == pytest.approx(
+        stopped["best_loss"], rel=1e-4
+    )
+    result = call(checkpoint=path)
+    assert result.history[: len(stopped["history"])] == stopped["history"]
+    assert result.evals > stopped["evals"] and result.best_loss <= stopped["final_loss"] + 0.03

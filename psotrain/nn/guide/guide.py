@@ -38,16 +38,15 @@ class Guide:
         budget: Budget, team: Team,
     ) -> None:  # fmt: skip
         self.setup, self.stage, self.settings, self.budget = setup, stage, settings, budget
-        traits, network, self.last = (
-            setup.traits,
-            setup.network,
-            _in_units(setup.traits, facts, stage),
-        )
+        traits, network = setup.traits, setup.network
+        self.last = _in_units(traits, facts, stage)
         self.sites: list[Site] = [
             _SITES[x.kind](x, traits, settings, self.last) for x in facts.sites
         ]
         for site, probes in zip(self.sites, stage.probes, strict=True):
             site.probes, site.decay = probes, stage.decay
+            # A bias that makes up for its layer's moves can drift far, and a penalty feels that.
+            site.centres = site.facts.is_direct and not facts.has_penalty
         self.source = self.measured = source = setup.source
         if facts.can_draw:
             sizes = stage.batch_size, max(stage.batch_size, settings.batch_size)

@@ -106,8 +106,7 @@ class Dense(Outputs):
         if each:
             stride = max(sum(map(len, each)) // 4096, 1) | 1
             x = torch.cat([inputs[::stride] for inputs in each])
-            # The bias can make up for the mean only if the layer uses the weights as they are.
-            centres = self.bias is not None and self.facts.is_direct
+            centres = self.bias is not None and self.centres
             self.whitening = Whitening.of(x, centres, self.facts.is_data, damping, random)
 
     def _directions(self, call: Call, credit: Tensor) -> list[Tensor]:

@@ -38,6 +38,8 @@ class Site(ABC):
     Attributes:
         noise: Its scale, relative to the spread of what it is added to.
         fade: What that is multiplied by at this point of the run.
+        centres: Whether a layer's bias makes up for the mean of its inputs. It can do so only if
+            the layer uses its weights as they are.
         is_batched: Whether vmap can run its probes.
         is_rough: Whether steps, such as a sign or a fine rounding, lie between it and the loss.
     """
@@ -50,6 +52,7 @@ class Site(ABC):
         self.facts, self.settings = facts, settings
         self.parameters = {name: traits.network.parameters[name] for name in facts.names}
         self.noise, self.is_rough, self.probes = settings.noise[0], False, 0
+        self.centres = facts.is_direct
         self.fade, self.decay, self.is_batched = 1.0, 0.0, False
         self.momenta, self.energies = list[Tensor](), list[Tensor]()
 

@@ -157,11 +157,13 @@ class Guided(Phase):
         # rates are falling, which must not be undone.
         if early > 0 and not (engine.swarm.pf == self.standing).all():
             is_rough = any(site.is_rough for site in guide.sites)
-            aim = settings.aim_at_outputs if self.stage.follows == "outputs" else settings.aim
+            is_at_outputs = self.stage.follows == "outputs"
+            aim = settings.aim_at_outputs if is_at_outputs else settings.aim
             aim = settings.aim_before_steps if is_rough else aim
             factors = (lengths[0, :, 0] - aim).clamp(-1, 1).mul(settings.adaptation * early).exp()
+            highest = max(settings.highest_at_outputs, self.stage.rate) if is_at_outputs else 1.0
             pairs = zip(guide.rates, factors.tolist(), strict=True)
-            guide.rates = [min(rate * factor, 1.0) for rate, factor in pairs]
+            guide.rates = [min(rate * factor, highest) for rate, factor in pairs]
 
 
 def _lengths(points: Tensor) -> Tensor:

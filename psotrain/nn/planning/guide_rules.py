@@ -58,7 +58,8 @@ def own_loss(facts: Facts, why: str, begin: float = 0.0) -> Stage:
 def _with_stand_in(facts: Facts, options: Options) -> tuple[Stage, ...]:
     """A stand-in only makes a start, and the user's loss decides whether that is kept.
 
-    Thresholds come next, since a stand-in puts them where its own loss wants them.
+    The two are raced, but for a staircase over classes, which is slow to show its worth. There
+    the thresholds come next, since the stand-in puts them where its own loss wants them.
     """
     why = "is a staircase" if facts.is_staircase else "is costly to probe"
     why = why if facts.loss else "does not run on small batches"
@@ -74,8 +75,8 @@ def _with_stand_in(facts: Facts, options: Options) -> tuple[Stage, ...]:
     search = Stage(words=f"the swarm searches {names[0]} on your loss.", names=names)
     if not facts.loss:
         return replace(first, end=0.95), replace(search, begin=0.95)
-    if name == SQUARED_ERROR:
-        end, later = settings.trial_share, settings.numbers_share
+    if name == SQUARED_ERROR or not facts.is_staircase:
+        end, later = settings.trial_share, settings.tested_share
         words = "the guide starts afresh on your own loss, to test the stand-in."
         rival = Stage(words=words, begin=end, end=2 * end, follows="outputs", is_rival=True)
         words = "the stand-in goes on, if it has done better than that."

@@ -37,10 +37,8 @@ def _takes_guide(facts: Facts, options: Options) -> tuple[bool, str]:
         raise ValueError(f"the guide cannot train this model: {facts.obstacle}")
     if options.guide is not None:
         return options.guide, options.asked
-    if facts.obstacle:
-        return False, facts.obstacle
-    if all(site.kind == "weights" for site in facts.sites):
-        return False, "the model has no layer whose outputs can be probed"
+    if hindrance := _hindrance(facts):
+        return False, hindrance
     if _is_readout_better(facts, options):
         return False, "a swarm with a solved last layer does better on so few weights"
     if facts.has_penalty and facts.count() <= swarm_rules.MOST_FOR_CMA:
@@ -51,20 +49,26 @@ def _takes_guide(facts: Facts, options: Options) -> tuple[bool, str]:
     return True, "each row tells it how to move every layer"
 
 
+def _hindrance(facts: Facts) -> str:
+    has_layers = any(site.kind != "weights" for site in facts.sites)
+    return facts.obstacle or "the model has no layer whose outputs can be probed" * (not has_layers)
+
+
 def _is_readout_better(facts: Facts, options: Options) -> bool:
     """A swarm needs some evaluations for each weight, unless the solved layer is much of it all."""
     solved = facts.count(facts.readout)
     most = min(max(100, (options.max_evals or math.inf) / 8, 3 * solved), _MOST_FOR_A_SWARM)
-    return swarm_rules.solves(facts, options) and facts.count() - solved <= most * (
-        not facts.has_steps
-    )
+    is_small = facts.count() - solved <= (0 if facts.has_steps else most)
+    return is_small and swarm_rules.solves(facts, options)
 
 
 def _cost_of_fallback(facts: Facts, options: Options) -> str:
     searched = facts.count() - facts.count(facts.readout) * swarm_rules.solves(facts, options)
-    return (options.guide is None and bool(facts.obstacle) and searched > _MOST_FOR_A_SWARM) * (
+    if options.guide is not None or searched <= _MOST_FOR_A_SWARM or not _hindrance(facts):
+        return ""
+    return (
         f"a swarm alone learns {searched:,} weights slowly, and the guide cannot help, because "
-        f"{facts.obstacle}. Change that if you can, or freeze some layers; guide=False accepts it"
+        f"{_hindrance(facts)}. Change that, or freeze some layers; guide=False accepts it"
     )
 
 

@@ -1,4 +1,4 @@
-"""The guide's numbers. docs/guide.md says what each does, and what removing it costs."""
+"""The guide's numbers. docs/guide.md says what they do, and docs/plans.md what some are worth."""
 
 from dataclasses import dataclass
 
@@ -47,6 +47,7 @@ class GuideSettings:
 
     # A loss that is probed at the model's outputs.
     head_noise: float = 0.5  # The most that the last layer gets.
+    highest_at_outputs: float = 0.1  # A higher rate can saturate a softmax, and so end all credit.
     last_head_noise: float = 0.6  # Where that spans steps, it fades to this share.
     calls: int = 256  # For an update, where each probe of each row takes one.
     called_probes: int = 8
@@ -56,8 +57,8 @@ class GuideSettings:
 
     # Under a stand-in. The shares are of the budget.
     classes_share: float = 0.7  # No probe of a staircase reaches a row that is confidently wrong.
-    numbers_share: float = 0.5
-    trial_share: float = 0.15  # One for numbers and the true loss each get this, to be compared.
+    trial_share: float = 0.15  # Any other and the true loss each get this, to be compared.
+    tested_share: float = 0.5  # Where the stand-in ends if it has won.
     threshold_share: float = 0.05
     decay_rows: int = 200  # A stand-in for classes decays the weights by this over the rows,
     most_decay: float = 0.15  # so that it leaves the true loss something to learn from.

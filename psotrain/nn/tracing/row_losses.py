@@ -158,7 +158,7 @@ def try_loss(traits: ModelTraits, facts: Facts, needs_stand_in: bool) -> Facts:
         can_call = kind != "tied" or traits.of_loss.takes_small_batches
         is_flat = not can_call or trial.is_flat(rows)
         stand_in = None
-        if kind != "traced" or is_flat or needs_stand_in:
+        if is_flat or needs_stand_in or not (kind == "traced" or facts.has_penalty):
             stand_in = find_stand_in(
                 traits, trial.calls.whole, trial.base, trial.targets, needs_stand_in
             )
