@@ -50,8 +50,9 @@ def run(task: str, method: str, seed: int, share: float) -> Row:
             "ste" if problem.specialist == "straight-through" else "adam",
             round(2 * share * _SPECIALIST_STEPS),
         )
+        held_out = 0.1 if task == "sharpe" else None  # Without it, Adam learns the noise.
         result, tuned = Method(name).train(
-            model, train, problem.twin_loss, evals, seed, None, None, _SPECIALIST_BATCH
+            model, train, problem.twin_loss, evals, seed, None, None, _SPECIALIST_BATCH, held_out
         )
         seconds = result.seconds
     with torch.no_grad():

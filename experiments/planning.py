@@ -28,6 +28,7 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "nothing": {},
     "less noise in a regression": {"regression_noise": 1.0},
     "more damping on few rows": {"few_rows": 0},
+    "a warm-up": {"warm_up": 1},
     "a lower rate for biases": {"bias_rate": 1.0},
     "longer moves before steps": {"aim_before_steps": 0.8},
     "a higher rate in a short run": {"haste": 1.0},

@@ -279,7 +279,7 @@ def test_a_solver_is_seen_through():
 
     ones = functional.pad(x, (0, 1), value=1)
     fitted = paid(ones @ torch.linalg.lstsq(ones, prices).solution, prices).mean()
-    least, found = prices.amin(dim=1).mean(), fit(model, (x, prices), paid, max_evals=2000, seed=0)
+    least, found = prices.amin(dim=1).mean(), fit(model, (x, prices), paid, max_evals=4000, seed=0)
     assert found.best_loss - least < 0.2 * (fitted - least)
     assert "did not earn its place" in found.plan.notes[0]
 

@@ -135,9 +135,11 @@ class Guide:
             head.fade = left + self.settings.last_head_noise * (1 - left)
         watch = self.watch(self.source, self._rows, hash((self.setup.seed, self.updates)) % 2**63)
         directions = self.estimator.directions(watch, self.random)
+        haste = self.stage.rate / self.settings.first_rate
+        factor = min(left, self.updates * haste**2 / self.settings.warm_up)
         for site, rate in zip(self.sites, self.rates, strict=True):
             if site in directions:
-                site.move(site.smoothed(directions[site], self.updates), rate * left)
+                site.move(site.smoothed(directions[site], self.updates), rate * factor)
 
     def state(self) -> State:
         return {key: getattr(self, key) for key in _STORED} | {

@@ -30,6 +30,7 @@ class GuideSettings:
     # Updates.
     first_rate: float = 0.03
     haste: float = 6.0  # What a short run may multiply that by.
+    warm_up: int = 20  # The updates over which the rate rises; fewer in a short run.
     bias_rate: float = 0.2
     momentum: float = 0.9
     memory: float = 0.99
