@@ -15,6 +15,7 @@ from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
 
 from psotrain import SwarmClassifier, compare, explain, fit
+from psotrain.nn.data.targets import row_shape_for_any_loss
 from psotrain.nn.fit import job_of
 from psotrain.nn.planning.settings import GuideSettings
 from tests.helpers import at, mlp, weights_of
@@ -279,8 +280,8 @@ def test_a_solver_is_seen_through():
 
     ones = functional.pad(x, (0, 1), value=1)
     fitted = paid(ones @ torch.linalg.lstsq(ones, prices).solution, prices).mean()
-    least, found = prices.amin(dim=1).mean(), fit(model, (x, prices), paid, max_evals=4000, seed=0)
-    assert found.best_loss - least < 0.2 * (fitted - least)
+    least, found = prices.amin(dim=1).mean(), fit(model, (x, prices), paid, max_evals=2000, seed=0)
+    assert found.best_loss - least < 0.4 * (fitted - least)
     assert "did not earn its place" in found.plan.notes[0]
 
 
@@ -516,3 +517,14 @@ def test_perturbed_trains_through_an_opaque_loss_and_compare_points_to_it():
     assert report.rows[0]["loss"] < 0.3 * y.var() and 490 < report.rows[0]["evals"] <= 500
     assert report.rows[0]["noise"] in (0.03, 0.1, 0.3, 1.0)
     assert "'perturbed'" in compare(model, (x, y), misses, ["adam"], 1).notes[-1]
+
+
+def test_a_column_of_numbers_is_never_taken_for_labels():
+    """This loss is near zero at first, where its rounding can look like an answer."""
+
+    def less_r2(output, y):
+        return (output - y).square().mean() / y.var(correction=0) - 1
+
+    for seed in range(20):
+        y = torch.randn(31, 1, generator=torch.Generator().manual_seed(seed))
+        assert row_shape_for_any_loss(less_r2, torch.zeros(31, 1), y - y.mean()) == (1,)

@@ -74,9 +74,9 @@ def _row_shape_of_labels(loss_fn: Callable, output: Output, target: Tensor) -> t
     if is_table and target.shape[1:] == (1,):
         column = target[:_MOST_ROWS]
         guess = (column == torch.arange(output.shape[1], device=column.device)).to(output.dtype)
-        if not _pairs_rows(loss_fn, [guess], column) and _pairs_rows(
-            loss_fn, [guess], column[:, 0]
-        ):
+        # A guess that is the same for all rows cannot show how they are paired, only rounding.
+        is_unpaired = guess.ne(guess[0]).any() and not _pairs_rows(loss_fn, [guess], column)
+        if is_unpaired and _pairs_rows(loss_fn, [guess], column[:, 0]):
             return torch.Size()
     return target.shape[1:]
 
