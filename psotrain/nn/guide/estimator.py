@@ -68,7 +68,7 @@ class Estimator:
             self.prober.try_batching(site, watch, site.draw(watch, random), own)
             calibrate(site, partial(self._trials, site, watch, random, own), site is self.head)
             if site is self.head:
-                drawn = {site: site.draw(watch, random)}
+                drawn: dict[Site, Probes] = {site: site.draw(watch, random)}
                 relay = self._relay(watch, drawn[site], self._losses(watch, drawn)[site])
 
     def directions(self, watch: Watch, random: Random) -> dict[Site, list[Tensor]]:

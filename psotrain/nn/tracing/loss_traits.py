@@ -30,6 +30,9 @@ class LossTraits:
         reads_model: Whether it depends on more than the output, as a penalty does.
     """
 
+    loss: Loss
+    few: Batch
+
     def __init__(self, trials: Trials, loss_fn: LossFn | None) -> None:
         self.trials, self.network, self.origin = trials, trials.network, trials.origin
         try:
