@@ -46,7 +46,7 @@ def _read(path: Path) -> Tensor:
     return torch.tensor(np.frombuffer(raw, np.uint8, offset=4 + shape.nbytes).reshape(shape))
 
 
-def dense(*sizes: int, activation: type = nn.ReLU) -> nn.Module:
+def dense(*sizes: int, activation: Callable[[], nn.Module] = nn.ReLU) -> nn.Module:
     layers = [x for pair in pairwise(sizes) for x in (nn.Linear(*pair), activation())]
     return nn.Sequential(nn.Flatten(), *layers[:-1])
 

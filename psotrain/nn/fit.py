@@ -25,7 +25,7 @@ class FitResult(Result):
     on each batch, which rise and fall.
 
     Attributes:
-        evaluator: How the swarm was scored: "stack", "tuned", "vmap" or "loop".
+        evaluator: How the swarm was scored: "stack", "tuned", "vmap", "taped" or "loop".
         readout: Whether the last layer was found by "search" or by least squares, "solve".
         subspace: The names of the weights that were searched in a moving subspace.
         batch_size: The rows in a batch, or None for all of them.

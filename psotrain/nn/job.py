@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from psotrain.nn.data.loaders import refuse_shards
 from psotrain.nn.guide.guide import Guide
 from psotrain.nn.model.network import Network
+from psotrain.nn.model.settling import counters_kept
 from psotrain.nn.phases.base import Phase
 from psotrain.nn.phases.guided import Guided
 from psotrain.nn.phases.showing import Showing
@@ -24,6 +25,7 @@ from psotrain.nn.planning.plan import Choices, Stage
 from psotrain.nn.planning.planner import make_plan
 from psotrain.nn.resuming.identity import check_file, check_replicas, follow_leader, rewind
 from psotrain.nn.tracing.facts import Facts
+from psotrain.nn.tracing.sites import regrouped
 from psotrain.nn.tracing.trace import trace
 from psotrain.nn.training_setup import TrainingSetup, visiting
 from psotrain.running.checkpoint import Checkpoint
@@ -51,7 +53,7 @@ class Job:
         self.validation = file.recall("validation share", given["validation"])
         share = float(self.validation) if isinstance(self.validation, numbers.Real) else None
         file.limits |= {"patience": patience, "validation share": share}
-        self.patience, self.stall = patience, ""
+        self.patience, self.stall, self._is_installed = patience, "", False
         self.seed = self.team.from_leader(lambda: checks.seed(file.recall("seed", given["seed"])))
 
     @contextmanager
@@ -62,6 +64,7 @@ class Job:
         with visiting(self.model, device) as network, torch.no_grad(), ExitStack() as self.undo:
             follow_leader(network, self.team)
             self.undo.enter_context(network.preserved())
+            self.undo.enter_context(counters_kept(self.model, unless=lambda: self._is_installed))
             rewind(network, file)
             self.setup = TrainingSetup(
                 network, given["data"], given["loss_fn"], self.seed, given["batch_size"],
@@ -74,9 +77,13 @@ class Job:
         for_guide = bool(self.options.guide) or self.options.was_open
         needs_stand_in = any(stage.follows == "stand-in" for stage in stored)
         facts = trace(setup.traits, setup.source, setup.path, for_guide, needs_stand_in)
+        if earlier := (self.file.earlier or {}).get("guide"):
+            facts = replace(facts, sites=regrouped(facts.sites, earlier))
         if any(self.team.gather(lambda: setup.traits.of_loss.noise > 0)) and self.team.size > 1:
             facts = replace(facts, obstacle="the ranks cannot agree on noise that no seed reaches")
-        return replace(facts, seconds=self.team.from_leader(lambda: facts.seconds))
+        closing = setup.closing_seconds() if self.budget.max_seconds else 0.0
+        seconds, closing = self.team.from_leader(lambda: (facts.seconds, closing))
+        return replace(facts, seconds=seconds, closing_seconds=closing)
 
     def plan(self, facts: Facts) -> Choices:
         """A resumed run keeps its stages, unless the caller has contradicted them."""
@@ -143,6 +150,7 @@ class Job:
             raise
 
     def install(self, weights: Tensor) -> None:
+        self._is_installed = True
         self.undo.close()
         self.setup.install(weights)
         if self.stall:

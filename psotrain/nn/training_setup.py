@@ -1,6 +1,7 @@
 """All that a training method is given, checked; and how its weights are judged and installed."""
 
 import copy
+import math
 import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -17,8 +18,14 @@ from psotrain.nn.data.sources import Rows, Source
 from psotrain.nn.model.layers import in_eval_mode
 from psotrain.nn.model.losses import LossFn
 from psotrain.nn.model.network import Network
+from psotrain.nn.model.settling import settle
 from psotrain.nn.scoring.evaluators import fastest_path
-from psotrain.nn.scoring.whole_data import gather_statistics, whole_loss
+from psotrain.nn.scoring.whole_data import (
+    ROWS_FOR_STATISTICS,
+    gather_statistics,
+    pass_seconds,
+    whole_loss,
+)
 from psotrain.nn.tracing.first_run import needed_as_floats
 from psotrain.nn.tracing.traits import ModelTraits
 from psotrain.support import checks
@@ -53,12 +60,15 @@ class TrainingSetup:
     ) -> None:
         """`earlier` is the identity of a run that is being resumed, whose choices are kept."""
         earlier = earlier or {}
-        self.network, self.seed, self.start = network, seed, network.read()
-        self.buffers = {name: buffer.clone() for name, buffer in network.model.named_buffers()}
-        read = Reader(network.model, loss_fn, self.start)
+        self.network, self.seed = network, seed
+        read = Reader(network.model, loss_fn, network.read())
         if isinstance(validation, numbers.Real):
             data, validation = hold_out(data, float(validation), read, seed)
         self.source = self._open(data, batch_size, read, earlier)
+        with torch.no_grad():
+            settle(network, self.source)
+        self.start = network.read()
+        self.buffers = {name: buffer.clone() for name, buffer in network.model.named_buffers()}
         self.traits = ModelTraits(network, self.source.sample, loss_fn)
         read.check = self._refuse_nan
         read.check(self.source.sample, "data")
@@ -75,6 +85,7 @@ class TrainingSetup:
             read.check(self.validation.sample, "validation")
             _check_alike(self.source.sample, self.validation.sample)
         self._judged: list[tuple[Tensor, tuple[float, int]]] = []
+        self._validated: list[tuple[Tensor, float]] = []
         self._whole = self.traits.aligned(self.source.sample)
 
     @property
@@ -112,7 +123,7 @@ class TrainingSetup:
     def judged_by(self, loss_fn: LossFn) -> "TrainingSetup":
         """Return a copy with another loss, which vmap can trace."""
         setup = copy.copy(self)
-        setup.traits, setup._judged = copy.copy(self.traits), []
+        setup.traits, setup._judged, setup._validated = copy.copy(self.traits), [], []
         setup.traits.loss = self.traits.loss.replaced(loss_fn)
         return setup
 
@@ -138,7 +149,30 @@ class TrainingSetup:
         return found
 
     def validation_loss(self, weights: Tensor) -> float:
-        return self._loss(weights, self.validation or self.source, deployed=True)
+        if (found := next((x for w, x in self._validated if w is weights), None)) is None:
+            found = self._loss(weights, self.validation or self.source, deployed=True)
+            self._validated = [*self._validated[:1], *self._validated[1:][-4:], (weights, found)]
+        return found
+
+    def is_clearly_better(self, weights: Tensor) -> bool:
+        """Whether the sample leaves no doubt that they beat the start, which saves a long pass."""
+        sample = Rows(self.traits.sample, None, self.seed)
+        is_cheap = isinstance(self.source, Rows) and self.source.rows > 4 * sample.rows
+        if not is_cheap or self.traits.loss.kind is None or self.validation is not None:
+            return False
+        after, before = (self._loss(w, sample, False) for w in (weights, self.start))
+        return after < 0.7 * before and self.training_loss(weights) < 0.7 * before
+
+    def closing_seconds(self) -> float:
+        """Return about how long the model takes to judge one set of weights, and install it."""
+        traits, held_out = self.traits, self.validation.rows if self.validation else 0
+        gatherings = bool(traits.moving_buffers) * (1 + traits.is_random + bool(held_out))
+        gathered = ROWS_FOR_STATISTICS if isinstance(self.source, Rows) else self.source.rows
+        rows = self.source.rows + gatherings * min(gathered, self.source.rows) + held_out
+        rows += (
+            min(self.source.rows, 4 * len(traits.sample)) if traits.loss.kind else self.source.rows
+        )
+        return pass_seconds(traits) * rows if math.isfinite(rows) else 0.0
 
     def without_drift(self, weights: Tensor) -> Tensor:
         """Put back the modules that are never called, such as a second head, if that is safe."""
@@ -155,7 +189,7 @@ class TrainingSetup:
         self.network.write(weights)
         self.network.load_buffers(self.buffers)
         if self.traits.moving_buffers and not weights.equal(self.start):
-            gather_statistics(self.network, self.source, self.seed)
+            gather_statistics(self.traits, self.source, self.seed)
 
     def describe(self, result: Result, weights: Tensor) -> Result:
         """Return `result` as it stands with `weights`."""

@@ -67,6 +67,17 @@ def _from_2(content: State) -> State:
     return content | {"state": state | {"stages": stages, "phase": phase}}
 
 
+def _from_3(content: State) -> State:
+    """Format 3 passed no credit back, and kept the guide's running means in other units."""
+    state = content["state"]
+    if content["identity"]["function"] == "minimize" or "guide" not in state["phase"]:
+        return content
+    guide = state["phase"]["guide"]
+    sites = [site | {"momenta": [], "energies": []} for site in guide["sites"]]
+    phase = state["phase"] | {"guide": guide | {"sites": sites, "links": {}}}
+    return content | {"state": state | {"phase": phase}}
+
+
 def _swarm_stage(subspace: list[str], directions: int) -> State:
     words = "the swarm searches on your loss, as the checkpoint's run did."
     return {"words": words, "subspace": tuple(subspace), "directions": directions * bool(subspace)}
@@ -78,7 +89,7 @@ def _narrowed(frame: State) -> list[str]:
     return [layer["weight"] for layer in layers if len(layer["basis"]) < layer["basis"].shape[1]]
 
 
-_MIGRATIONS: list[Callable[[State], State]] = [_from_1, _from_2]
+_MIGRATIONS: list[Callable[[State], State]] = [_from_1, _from_2, _from_3]
 FORMAT = len(_MIGRATIONS) + 1
 
 

@@ -13,23 +13,30 @@ def folded(seed: int) -> int:
     return seed if seed < 2**32 else hash((seed >> 32, seed)) % 2**32
 
 
+def generator_states(device: torch.device) -> list[torch.Tensor]:
+    on_host = device.type in ("cpu", "meta")
+    own = [] if on_host else [torch.get_device_module(device).get_rng_state(device)]
+    return [torch.get_rng_state(), *own]
+
+
+def set_generator_states(device: torch.device, states: list[torch.Tensor]) -> None:
+    torch.set_rng_state(states[0])
+    for state in states[1:]:
+        torch.get_device_module(device).set_rng_state(state, device)
+
+
 @contextmanager
 def seeded(device: torch.device, seed: int) -> Iterator[None]:
     """Fix what the model and loss draw from torch's global generators, then restore those."""
-    on_host = device.type in ("cpu", "meta")
-    backend = None if on_host else torch.get_device_module(device)
-    host_state = torch.get_rng_state()
+    before = generator_states(device)
     torch.default_generator.manual_seed(seed)
-    if backend is not None:
-        device_state = backend.get_rng_state(device)
+    if len(before) > 1:
         fresh = torch.Generator(device).manual_seed(seed)
-        backend.set_rng_state(fresh.get_state(), device)
+        torch.get_device_module(device).set_rng_state(fresh.get_state(), device)
     try:
         yield
     finally:
-        torch.set_rng_state(host_state)
-        if backend is not None:
-            backend.set_rng_state(device_state, device)
+        set_generator_states(device, before)
 
 
 @contextmanager

@@ -68,11 +68,11 @@ class Perturbed(Descent):
         losses = failures_as_worst(
             self.prober.losses(self.head, seen, probes, range(self.head.probes))
         )
-        credit = probes.credit(losses) / (probes.scale * len(batch))
+        (credit,) = probes.credit(losses).values()
         with torch.enable_grad(), setup.network.seeded(self.steps):  # As the probes were.
             watch = Watch(setup.network, batch, is_exact=True)
             (call,) = self.head.calls(watch).values()
-            objective = (call.result * credit.reshape(call.z.shape)).sum()
+            objective = (call.z * credit).sum() / len(batch)
             if self.facts.has_penalty:  # With the outputs held, only that has a gradient.
                 held = map_tensors(Tensor.detach, watch.output)
                 objective = objective + setup.traits.loss.plain(held, batch.targets, setup.start)

@@ -162,7 +162,7 @@ def first_nan(tensor: Tensor) -> int | None:
     """Return the first row that holds NaN or infinity."""
     if tensor.is_floating_point() and not tensor.is_meta:
         for index, rows in enumerate(torch.atleast_1d(tensor).split(_ROWS_AT_ONCE)):
-            if not rows.isfinite().all():
+            if not (rows.sum().isfinite() or rows.isfinite().all()):  # A sum is far quicker.
                 return index * _ROWS_AT_ONCE + int((~rows.isfinite()).nonzero()[0, 0])
     return None
 

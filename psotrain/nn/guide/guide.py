@@ -1,11 +1,13 @@
 """The guide's updates. They move the model's own weights."""
 
+import time
+
 from torch import nn
 
 from psotrain.nn.data.batch import Batch
 from psotrain.nn.data.sources import Rows, Source
 from psotrain.nn.guide.estimator import Estimator
-from psotrain.nn.guide.layers import Dense, Kernel, Table
+from psotrain.nn.guide.layers import Dense, Gains, Kernel, Table
 from psotrain.nn.guide.meter import Meter
 from psotrain.nn.guide.sites import Site, Weights
 from psotrain.nn.planning.plan import Stage
@@ -19,7 +21,13 @@ from psotrain.support.stored import State
 from psotrain.swarm.budget import Budget
 from psotrain.swarm.random import NoiseTable
 
-_SITES: dict[str, type] = {"dense": Dense, "kernel": Kernel, "table": Table, "weights": Weights}
+_SITES: dict[str, type] = {
+    "dense": Dense,
+    "kernel": Kernel,
+    "table": Table,
+    "norm": Gains,
+    "weights": Weights,
+}
 _STORED = ("rates", "updates", "batches", "measured_at")
 
 
@@ -43,13 +51,14 @@ class Guide:
         self.sites: list[Site] = [
             _SITES[x.kind](x, traits, settings, self.last) for x in facts.sites
         ]
-        for site, probes in zip(self.sites, stage.probes, strict=True):
-            site.probes, site.decay = probes, stage.decay
+        for index, (site, probes) in enumerate(zip(self.sites, stage.probes, strict=True)):
+            site.probes, site.decay, site.is_linked = probes, stage.decay, index in stage.linked
             # A bias that makes up for its layer's moves can drift far, and a penalty feels that.
             site.centres = site.facts.is_direct and not facts.has_penalty
         self.source = self.measured = source = setup.source
+        self.can_draw = facts.can_draw
         if facts.can_draw:
-            sizes = stage.batch_size, max(stage.batch_size, settings.batch_size)
+            sizes = stage.batch_size, max(stage.batch_size, settings.rows_to_measure)
             sources = (Rows(source.sample, n, setup.seed + 1, facts.is_ordered) for n in sizes)
             self.source, self.measured = sources
         self.meter = Meter(budget, source.batch_rows)
@@ -84,6 +93,19 @@ class Guide:
         for site in self.sites:
             if site.is_rough and self.last and site is not self.estimator.head:
                 site.noise *= self.settings.regression_noise
+        if self.budget.max_evals is None and self.budget.max_seconds:
+            self._hasten(self.budget.max_seconds - self.budget.spare_seconds)
+
+    def _hasten(self, seconds: float) -> None:
+        """Raise the rates for a slow model, as the plan does for a small budget."""
+        if not self.stage.linked:
+            return
+        began = time.perf_counter()
+        for _ in range(2):
+            self.estimator.directions(self.watch(self.source, self._rows), self.random)
+        each = self.estimator.team.from_leader(lambda: time.perf_counter() - began)
+        rate = self.settings.rate_for((self.stage.end - self.stage.begin) * seconds / each)
+        self.rates = [max(rate, self.stage.rate)] * len(self.sites)
 
     def draw(self, source: Source) -> Batch:
         """Return a fresh batch. One count serves all sources, since a loader has one stream."""
@@ -99,11 +121,11 @@ class Guide:
 
     def run(self, updates: int, spare: int = 0) -> None:
         """Make some updates, and leave `spare` evaluations. The rates fall to the stage's end."""
-        (soonest, latest), size = self.settings.between_measures, self.measured.batch_rows
-        affordable = self.budget.left * self.meter.rows_per_eval / 10
-        batches = max(
-            int(min(self.settings.rows_to_measure, self.source.rows, affordable)) // size, 1
-        )
+        soonest, latest = self.settings.between_measures
+        affordable = max(self.budget.left * self.meter.rows_per_eval / 10, self.settings.batch_size)
+        wanted = int(min(self.settings.rows_to_measure, self.source.rows, affordable))
+        size = min(self.measured.batch_rows, wanted) if self.can_draw else self.measured.batch_rows
+        batches = max(wanted // size, 1)
         rows = self.estimator.passes * self._rows + self.estimator.penalty_rows
         for _ in range(updates):
             wait = min(max(self.measured_at, soonest), latest)
@@ -112,7 +134,7 @@ class Guide:
             if self.left <= 0 or self.budget.exhausted or not can_pay:
                 return
             if is_due:
-                self._measure(batches)
+                self._measure(batches, size)
             self._update()
 
     def start_over(self) -> None:
@@ -122,8 +144,8 @@ class Guide:
         for site in self.sites:
             site.momenta, site.energies = [], []
 
-    def _measure(self, count: int) -> None:
-        watches = [self.watch(self.measured, self.measured.batch_rows) for _ in range(count)]
+    def _measure(self, count: int, rows: int) -> None:
+        watches = [self.watch(self.measured, rows) for _ in range(count)]
         few = 0 if self.last else min((self.settings.few_rows / self.source.rows) ** 2, 10)
         for site in self.sites:
             site.measure(watches, max(self.settings.damping, few), self.random)
@@ -146,6 +168,7 @@ class Guide:
             "rows_seen": self.meter.rows_seen,
             "random": self.random.state(),
             "sites": [site.state() for site in self.sites],
+            "links": self.estimator.linking.chain.known.copy(),
             "penalty": self.estimator.penalty and self.estimator.penalty.state(),
         }
 
@@ -153,6 +176,7 @@ class Guide:
         vars(self).update({key: state[key] for key in _STORED})
         self.meter.rows_seen = state["rows_seen"]
         self.random.restore(state["random"])
+        self.estimator.linking.chain.known = dict(state["links"])
         for site, stored in zip(self.sites, state["sites"], strict=True):
             site.restore(stored)
         if self.estimator.penalty and state.get("penalty"):
@@ -164,7 +188,7 @@ def _in_units(traits: ModelTraits, facts: Facts, stage: Stage) -> nn.Linear | No
     layer, target = traits.regression_layer, traits.sample.target
     if stage.follows == "stand-in":
         return layer if facts.stand_in and facts.stand_in[0] == SQUARED_ERROR else None
-    if stage.follows == "own rows" or layer is None:
+    if stage.follows in ("own rows", "tape") or layer is None:
         return layer
     misses = layer(traits.linear_calls_at({})[-1][1]).view_as(target) - target
     is_close = misses.nan_to_num().norm() < (target - target.nanmean(dim=0)).nan_to_num().norm()

@@ -1,19 +1,19 @@
 """The sites that are layers: noise goes on their outputs, apart for every row."""
 
 import math
-from abc import abstractmethod
 from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from psotrain.nn.guide.noise import Noise
-from psotrain.nn.guide.sites import Changes, Probes, Site
-from psotrain.nn.model.statistics import USUAL_ACTIVATION, target_statistics
+from psotrain.nn.guide.sites import Changes, Credit, Probes, Site
+from psotrain.nn.model.statistics import USUAL_ACTIVATION, spread, target_statistics
 from psotrain.nn.model.whitening import Whitening
+from psotrain.nn.operations.base import Linear
+from psotrain.nn.operations.convolution import Convolution
 from psotrain.nn.planning.settings import GuideSettings
 from psotrain.nn.tracing.facts import SiteFacts
-from psotrain.nn.tracing.operations import Convolution, Lookup
 from psotrain.nn.tracing.traits import ModelTraits
 from psotrain.nn.tracing.watch import Call, Watch
 from psotrain.support.stored import State
@@ -36,7 +36,7 @@ class Outputs(Site):
         for index, z in parts.items():
             noises[index] = Noise(z.shape, self.probes, random, column)
             column += z.numel() // rows
-        size, first = self.noise * self.fade * _spread(list(parts.values())), min(calls)
+        size, first = self.noise * self.fade * spread(list(parts.values())), min(calls)
 
         def changes(probes: slice) -> Changes:
             return {
@@ -46,33 +46,37 @@ class Outputs(Site):
                 for index, noise in noises.items()
             }
 
-        def directions(losses: Tensor) -> list[Tensor]:
-            each = [
-                self._directions(call, noises[index].credit(losses).reshape(call.z.shape))
-                for index, call in calls.items()
-            ]
-            return [sum(terms[1:], terms[0]) for terms in zip(*each, strict=True)]
+        def credit(losses: Tensor) -> Credit:
+            return {
+                i: x.credit(losses).div_(size).reshape(calls[i].z.shape) for i, x in noises.items()
+            }
 
-        return Probes(changes, directions, self.probes * size, noises[first].credit)
+        return Probes(changes, credit)
 
-    @abstractmethod
-    def _directions(self, call: Call, credit: Tensor) -> list[Tensor]: ...
+    def slots(self, watch: Watch) -> dict[int | str, int]:
+        return {index: call.slot for index, call in self.calls(watch).items()}
+
+    def directions(self, watch: Watch, credit: Credit) -> list[Tensor]:
+        each = [call.operation.slopes(credit[index]) for index, call in self.calls(watch).items()]
+        return [sum(terms[1:], terms[0]) for terms in zip(*each, strict=True)]
 
 
 class Table(Outputs):
-    """An embedding. Rows that a batch does not use get no credit."""
-
-    def _directions(self, call: Call, credit: Tensor) -> list[Tensor]:
-        lookup = cast(Lookup, call.operation)
-        ids, table = lookup.x.flatten(), torch.zeros_like(lookup.weight)
-        table.index_add_(0, ids, credit.reshape(len(ids), -1))
-        if lookup.padding is not None:
-            table[lookup.padding] = 0
-        return [table]
+    """An embedding, or any `table[index]`. Rows that a batch does not use get no credit."""
 
     def move(self, updates: list[Tensor], rate: float) -> None:
         (table,) = self.parameters.values()
-        table.sub_(updates[0].clamp(-3, 3), alpha=rate)  # A few rows may hold all of an update.
+        table.sub_(
+            updates[0].clamp(-3, 3), alpha=rate * self.settings.table_rate
+        )  # A few rows may hold all of an update.
+
+
+class Gains(Outputs):
+    """A norm's gains and biases."""
+
+    def move(self, updates: list[Tensor], rate: float) -> None:
+        for parameter, update in zip(self.parameters.values(), updates, strict=False):
+            parameter.sub_(update, alpha=rate * self.settings.gain_rate)
 
 
 class Dense(Outputs):
@@ -93,8 +97,8 @@ class Dense(Outputs):
         super().__init__(facts, traits, settings, last)
         weight, *biases = self.parameters.values()
         self.bias = biases[0] if biases else None
-        self.matrix: Tensor = (weight.T if facts.is_turned else weight).detach().movedim(1, -1)
-        self.gain = self.matrix.new_ones(len(self.matrix))
+        self.matrix = facts.arrangement(weight.detach())
+        self.gain = weight.new_ones(facts.arrangement.outputs(weight))
         if last is not None and weight is last.weight:
             self.gain = target_statistics(traits.sample.target, len(weight))[1] / USUAL_ACTIVATION
 
@@ -102,20 +106,17 @@ class Dense(Outputs):
         return hasattr(self, "whitening") and super().is_called(watch)
 
     def measure(self, watches: list[Watch], damping: float, random: Random) -> None:
-        each = [call.operation.inputs() for w in watches for call in self.calls(w).values()]
+        calls = (call for watch in watches for call in self.calls(watch).values())
+        each = [cast(Linear, call.operation).inputs() for call in calls]
         if each:
             stride = max(sum(map(len, each)) // 4096, 1) | 1
             x = torch.cat([inputs[::stride] for inputs in each])
             centres = self.bias is not None and self.centres
             self.whitening = Whitening.of(x, centres, self.facts.is_data, damping, random)
 
-    def _directions(self, call: Call, credit: Tensor) -> list[Tensor]:
-        credit = call.operation.outputs(credit)
-        return [credit.T @ call.operation.inputs(), credit.sum(dim=0)]
-
     def as_directions(self, slopes: dict[str, Tensor]) -> list[Tensor]:
         weight, *bias = super().as_directions(slopes)
-        return [(weight.T if self.facts.is_turned else weight).movedim(1, -1).flatten(1), *bias]
+        return [self.facts.arrangement(weight).reshape(len(self.gain), -1), *bias]
 
     def smoothed(self, directions: list[Tensor], count: int) -> list[Tensor]:
         return super().smoothed([self.whitening.apply(*directions), directions[1]], count)
@@ -124,7 +125,7 @@ class Dense(Outputs):
         sizes = self.gain[:, None] * (rate / math.sqrt(updates[0].shape[1]))
         change = updates[0].div_(self.whitening.spread).mul_(sizes)
         if self.decay:
-            change.add_(self.matrix.flatten(1), alpha=rate * self.decay)
+            change.add_(self.matrix.reshape(change.shape), alpha=rate * self.decay)
         self.matrix.sub_(change.view(self.matrix.shape))
         if self.bias is not None:
             self.bias.addcmul_(updates[1], self.gain, value=-self.settings.bias_rate * rate)
@@ -144,11 +145,13 @@ class Kernel(Dense):
     """A convolution with fewer weights than places. Each row gets its own change of the kernel."""
 
     def draw(self, watch: Watch, random: Random) -> Probes:
+        if self.is_linked:
+            return super().draw(watch, random)
         ((index, call),) = self.calls(watch).items()
         patches, whitening = cast(Convolution, call.operation).patches, self.whitening
         (rows, places, inputs), outputs = patches.shape, len(self.matrix)
         noise = Noise(torch.Size([1, rows, outputs * (inputs + 1)]), self.probes, random)
-        size = self.noise * _spread([call.z]) / math.sqrt(inputs + 1)
+        size = self.noise * spread([call.z]) / math.sqrt(inputs + 1)
 
         def changes(probes: slice) -> Changes:
             drawn = noise.around(None, size, probes).view(-1, rows, outputs, inputs + 1)
@@ -159,16 +162,13 @@ class Kernel(Dense):
             z = torch.add(call.z.flatten(2), moved, out=moved.new_empty(moved.shape))
             return {index: z.add_(biases[..., None]).view(-1, *call.z.shape)}
 
-        def directions(losses: Tensor) -> list[Tensor]:
-            credit = noise.credit(losses).sum(dim=(0, 1)).view(outputs, inputs + 1)
-            total = credit[:, -1].clone()  # Undo the standardising, which `smoothed` does again.
-            return [(credit[:, :-1] * whitening.spread).addr_(total, whitening.mean), total]
+        def credit(losses: Tensor) -> Credit:
+            found = noise.credit(losses).sum(dim=(0, 1)).view(outputs, inputs + 1) / size
+            total = found[:, -1].clone()  # Undo the standardising, which `smoothed` does again.
+            weight = (found[:, :-1] * whitening.spread).addr_(total, whitening.mean)
+            return {"weight": weight, "bias": total}
 
-        return Probes(changes, directions, self.probes * size)
+        return Probes(changes, credit)
 
-
-def _spread(outputs: list[Tensor]) -> Tensor:
-    """Return the size of a layer's outputs about their mean, or one if they are all alike."""
-    sample = torch.cat([z.flatten()[:: max(z.numel() // 4096, 1) | 1] for z in outputs])
-    spread = sample.nan_to_num(0, 0, 0).std(correction=0)
-    return spread.where(spread > 0, 1)
+    def directions(self, watch: Watch, credit: Credit) -> list[Tensor]:
+        return super().directions(watch, credit) if self.is_linked else list(credit.values())

@@ -32,7 +32,7 @@ class Noise:
     def credit(self, losses: Tensor) -> Tensor:
         """Return each number's effect on its row's loss, given those losses, `[probes, rows]`."""
         before, rows, after = self.signs.shape
-        changes = (losses - losses.mean(dim=0)).nan_to_num_(0, 0, 0)
+        changes = (losses - losses.mean(dim=0)).nan_to_num_(0, 0, 0).div_(len(losses))
         effects = (changes.T @ self.design).view(rows, before, after).transpose(0, 1)
         return self.signs * effects
 

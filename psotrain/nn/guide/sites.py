@@ -19,17 +19,15 @@ from psotrain.swarm.random import Random
 
 Changes = dict[int | str, Tensor]
 """For each probe: results by the index of their call, or weights by their name."""
+Credit = dict[int | str, Tensor]
+"""By the same keys, an estimate of the gradient of the sum of the rows' losses."""
 
 
 @dataclass(frozen=True)
 class Probes:
     changes: Callable[[slice], Changes]
-    directions: Callable[[Tensor], list[Tensor]]
-    """Maps the rows' losses, `[probes, rows]`, to what `Site.move` takes."""
-    scale: Tensor
-    """The directions are about this many times the gradient of the sum of those losses."""
-    credit: Callable[[Tensor], Tensor] = torch.zeros_like
-    """Maps the same losses to the credit of a layer's outputs, in its first call."""
+    credit: Callable[[Tensor], Credit]
+    """Takes the rows' losses, `[probes, rows]`."""
 
 
 class Site(ABC):
@@ -40,11 +38,14 @@ class Site(ABC):
         fade: What that is multiplied by at this point of the run.
         centres: Whether a layer's bias makes up for the mean of its inputs. It can do so only if
             the layer uses its weights as they are.
+        is_linked: Whether its credit is passed back from later layers, so that it needs no probes.
         is_batched: Whether vmap can run its probes.
         is_rough: Whether steps, such as a sign or a fine rounding, lie between it and the loss.
     """
 
-    stored: tuple[str, ...] = ("noise", "is_rough", "is_batched", "probes", "momenta", "energies")
+    stored: tuple[str, ...] = (
+        "noise", "is_rough", "is_batched", "is_linked", "probes", "momenta", "energies",
+    )  # fmt: skip
 
     def __init__(
         self, facts: SiteFacts, traits: ModelTraits, settings: GuideSettings, last: nn.Linear | None
@@ -53,7 +54,7 @@ class Site(ABC):
         self.parameters = {name: traits.network.parameters[name] for name in facts.names}
         self.noise, self.is_rough, self.probes = settings.noise[0], False, 0
         self.centres = facts.is_direct
-        self.fade, self.decay, self.is_batched = 1.0, 0.0, False
+        self.fade, self.decay, self.is_batched, self.is_linked = 1.0, 0.0, False, False
         self.momenta, self.energies = list[Tensor](), list[Tensor]()
 
     def is_called(self, watch: Watch) -> bool:
@@ -61,6 +62,14 @@ class Site(ABC):
 
     @abstractmethod
     def draw(self, watch: Watch, random: Random) -> Probes: ...
+
+    @abstractmethod
+    def slots(self, watch: Watch) -> dict[int | str, int]:
+        """Return where on the tape each part of its credit belongs."""
+
+    @abstractmethod
+    def directions(self, watch: Watch, credit: Credit) -> list[Tensor]:
+        """Return what `smoothed` takes."""
 
     @abstractmethod
     def move(self, updates: list[Tensor], rate: float) -> None:
@@ -77,7 +86,7 @@ class Site(ABC):
 
     def smoothed(self, directions: list[Tensor], count: int) -> list[Tensor]:
         """Return the directions' running means over their running sizes, as Adam would."""
-        energies = [torch.linalg.vector_norm(d).square() / d.numel() for d in directions]
+        energies = [torch.linalg.vector_norm(d).square() / max(d.numel(), 1) for d in directions]
         if not self.momenta:
             self.momenta, self.energies = [torch.zeros_like(d) for d in directions], energies
         share = max(1 - self.settings.memory, 1 / count)
@@ -95,7 +104,7 @@ class Site(ABC):
 
 
 class Weights(Site):
-    """Any parameters at all, perturbed themselves. All rows share the noise, so it tells less."""
+    """Any parameters at all. Their own probes tell little, since all rows share the noise."""
 
     stored = (*Site.stored, "scale")
 
@@ -115,15 +124,20 @@ class Weights(Site):
         def changes(probes: slice) -> Changes:
             return {**self.layout.split(noise.around(centre, size, probes).flatten(1))}  # type: ignore[dict-item]
 
-        def directions(losses: Tensor) -> list[Tensor]:
+        def credit(losses: Tensor) -> Credit:
             centred = (losses - losses.mean(dim=0)).nan_to_num_(0, 0, 0)
-            return [noise.credit(centred.sum(dim=1, keepdim=True)).flatten()]
+            effects = noise.credit(centred.sum(dim=1, keepdim=True)).flatten()
+            return {**self.layout.split(effects / size)}  # type: ignore[dict-item]
 
-        return Probes(changes, directions, centre.new_tensor(self.probes * self.noise))
+        return Probes(changes, credit)
 
-    def as_directions(self, slopes: dict[str, Tensor]) -> list[Tensor]:
-        return [torch.cat([x.flatten() for x in super().as_directions(slopes)]) * self.scale]
+    def slots(self, watch: Watch) -> dict[int | str, int]:
+        return {name: watch.slot_of[name] for name in self.parameters}
+
+    def directions(self, watch: Watch, credit: Credit) -> list[Tensor]:
+        return [credit[name].clone() for name in self.parameters]
 
     def move(self, updates: list[Tensor], rate: float) -> None:
-        for name, update in self.layout.split(updates[0] * self.scale).items():
-            self.parameters[name].sub_(update, alpha=rate)
+        scales = self.layout.split(self.scale).values()
+        for p, update, scale in zip(self.parameters.values(), updates, scales, strict=True):
+            p.addcmul_(update, scale, value=-rate)

@@ -9,11 +9,12 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
+from psotrain.nn.kernels.attention import dot_product_attention, multi_head_attention
 from psotrain.nn.kernels.convolution import convolution
 from psotrain.nn.kernels.linear import linear, product
 from psotrain.nn.kernels.matmul import quick_tanh
 from psotrain.nn.kernels.pooling import pooling
-from psotrain.nn.kernels.recurrence import can_unroll, unrolled
+from psotrain.nn.kernels.recurrence import SINGLE_STEPS, can_unroll, unrolled
 from psotrain.nn.kernels.views import Twins, view
 from psotrain.support.nested import map_tensors
 
@@ -33,6 +34,11 @@ _KERNELS: dict[Any, Callable[..., Tensor | None]] = {
     **_in_all_dimensions(pooling, "max_pool", "avg_pool", "adaptive_avg_pool"),
 }
 """Each takes its function's arguments, and returns None if it has nothing better to offer."""
+_SPELLED_OUT: dict[Any, Callable] = {
+    functional.scaled_dot_product_attention: dot_product_attention,
+    functional.multi_head_attention_forward: multi_head_attention,
+    **SINGLE_STEPS,
+}
 
 
 def call_quickly(function: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
@@ -41,8 +47,20 @@ def call_quickly(function: Callable, args: tuple, kwargs: dict[str, Any]) -> Any
     return function(*args, **kwargs) if result is None else result
 
 
+def without_statistics(function: Callable, args: tuple, kwargs: dict[str, Any]) -> tuple:
+    """Return arguments with which a call, once made, is repeated and moves no running statistic."""
+    if function is torch.fused_moving_avg_obs_fake_quant:  # The second says whether it observes.
+        return args[0], args[1] * 0, *map_tensors(torch.clone, args[2:])
+    is_moving = function is functional.batch_norm and kwargs.get("training") and len(args) == 3
+    return (args[0], None, None) if is_moving else args
+
+
+def _spelled_out(function: Callable, args: tuple) -> Callable | None:
+    return partial(unrolled, function) if can_unroll(function, args) else _SPELLED_OUT.get(function)
+
+
 class Unrolling(TorchFunctionMode):
-    """A mode that meets a recurrent layer as the linear layers within it, unless `is_exact`."""
+    """A mode that meets attention and recurrent layers as the calls within, unless `is_exact`."""
 
     def __init__(self, is_exact: bool = False) -> None:
         super().__init__()
@@ -51,9 +69,11 @@ class Unrolling(TorchFunctionMode):
     def __torch_function__(
         self, function: Any, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
-        if not self.is_exact and can_unroll(function, args):
+        if not all(issubclass(kind, Tensor) for kind in types):
+            return NotImplemented  # Such as a quantised tensor, which then calls torch itself.
+        if not self.is_exact and (spelled_out := _spelled_out(function, args)):
             with self:
-                return unrolled(function, *args)
+                return spelled_out(*args, **kwargs or {})
         result = self.call(function, args, kwargs or {})
         for twins in self._twins:
             twins.keep_alike()

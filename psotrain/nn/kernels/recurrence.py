@@ -1,6 +1,7 @@
 """LSTM, GRU and RNN layers, spelled out as linear layers, which can be batched and probed."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,13 +15,13 @@ Cell = Callable[[Tensor, Tensor, Hidden], Hidden]
 
 def _lstm(from_input: Tensor, from_hidden: Tensor, state: Hidden) -> Hidden:
     i, f, g, o = (from_hidden + from_input).chunk(4, dim=-1)
-    c = torch.addcmul(f.sigmoid() * state[1], i.sigmoid(), g.tanh())
+    c = f.sigmoid() * state[1] + i.sigmoid() * g.tanh()
     return o.sigmoid() * c.tanh(), c
 
 
 def _gru(from_input: Tensor, from_hidden: Tensor, state: Hidden) -> Hidden:
     gates = 2 * from_input.shape[-1] // 3
-    r, z = (from_hidden[..., :gates] + from_input[..., :gates]).sigmoid_().chunk(2, dim=-1)
+    r, z = (from_hidden[..., :gates] + from_input[..., :gates]).sigmoid().chunk(2, dim=-1)
     n = (r * from_hidden[..., gates:] + from_input[..., gates:]).tanh()
     return (n - z * (n - state[0]),)
 
@@ -30,6 +31,21 @@ CELLS: dict[Any, Cell] = {
     torch.gru: _gru,
     torch.rnn_tanh: lambda from_input, from_hidden, _: ((from_hidden + from_input).tanh(),),
     torch.rnn_relu: lambda from_input, from_hidden, _: ((from_hidden + from_input).relu(),),
+}
+
+
+def _single_step(
+    cell: Cell, x: Tensor, state: Tensor | Hidden, w_ih: Tensor, w_hh: Tensor,
+    b_ih: Tensor | None = None, b_hh: Tensor | None = None,
+) -> Tensor | Hidden:  # fmt: skip
+    state = [state] if torch.is_tensor(state) else state
+    state = cell(functional.linear(x, w_ih, b_ih), functional.linear(state[0], w_hh, b_hh), state)
+    return state if len(state) > 1 else state[0]
+
+
+SINGLE_STEPS = {
+    getattr(torch, f"{layer.__name__}_cell"): partial(_single_step, cell)
+    for layer, cell in CELLS.items()
 }
 
 

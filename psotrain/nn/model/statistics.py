@@ -45,3 +45,11 @@ def target_statistics(target: Tensor, columns: int) -> tuple[Tensor, Tensor]:
     mean, deviation = target.mean(dim=0), target.std(dim=0, correction=0)
     varies = deviation > 10 * torch.finfo(target.dtype).eps * mean.abs()
     return mean, torch.where(varies, deviation, USUAL_ACTIVATION)
+
+
+def spread(tensors: list[Tensor]) -> Tensor:
+    """Return the size of all their entries about their mean, or one if they are all alike."""
+    samples = [x.reshape(-1)[:: max(x.numel() // 4096, 1) | 1] for x in tensors]
+    sample = torch.cat(samples) if len(samples) > 1 else samples[0]
+    size = sample.nan_to_num(0, 0, 0).std(correction=0)
+    return size.where(size > 0, 1)

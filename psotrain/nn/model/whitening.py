@@ -10,7 +10,7 @@ from psotrain.support.precision import orthonormal
 from psotrain.swarm.random import Random
 
 _MOST_DIRECTIONS = 128
-"""The weaker ones share one gain. That kedamping the cost in proportion to the layer's own."""
+"""The weaker ones share one gain. That keeps the cost in proportion to the layer's own."""
 _LEAST_SPREAD = 0.05
 
 

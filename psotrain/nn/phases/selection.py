@@ -41,18 +41,22 @@ class Selection:
 
     def final(self, candidates: list[Tensor]) -> Tensor:
         """Return the best of the last candidates and what has been kept."""
-        return self.setup.without_drift(_lowest([self.weights, *candidates], self.judge)[0])
+        best = _lowest(candidates, self.judge)[0]
+        if not self.setup.is_clearly_better(best):
+            best = _lowest([self.weights, best], self.judge)[0]
+        return self.setup.without_drift(best)
 
     def stall(self, weights: Tensor) -> str:
         """Return the words for a run that has learnt nothing, if this is one."""
-        before, after = self.judge(self.setup.start), self.judge(weights)
+        after = self.judge(weights)
+        before = math.inf if self.setup.is_clearly_better(weights) else self.judge(self.setup.start)
         sample, outputs = self.setup.traits.sample, self.setup.traits.plain_output
         output = outputs(self.setup.network.layout.split(weights))
         has_rows = isinstance(output, Tensor) and output.shape[:1] == (len(sample),)
         varies = all(x.ndim and x.ne(x[0]).any() for x in (sample.inputs[0], sample.target))
         if has_rows and varies and after and output.eq(output[0]).all():
             what = "the model gives the same output for every row"
-        elif after and after >= before - _LEAST_GAIN * abs(before):
+        elif after and before < math.inf and after >= before - _LEAST_GAIN * abs(before):
             what = f"the loss is still {after:.4g}"
         else:
             return ""

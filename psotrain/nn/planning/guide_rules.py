@@ -18,25 +18,22 @@ _CALLED = {
 
 def choose(facts: Facts, options: Options, base: Choices, why: str) -> Choices:
     sizes, found = Sizes(facts, options), stages(facts, options, why)
-    usual, half = sizes.usual_evals(found[0]), (options.max_seconds or 0) / 2
+    usual = sizes.usual_evals(found[0])
     minutes = sizes.loss_seconds(found[-1], options.max_evals or usual) / 60 if facts.loss else 0
     notes = {
         "Your loss is a mean over rows. Return each row's value in place of their mean, and all "
-        "probes go in one call, which is far faster.": facts.loss == "mean",
+        "probes go in one call, which is far faster.": facts.loss == "mean"
+        and not facts.is_recorded,
         "Your loss depends on the order of the rows, so the guide takes runs of consecutive "
         "rows.": facts.is_ordered,
-        f"Judging the start and the end on all rows takes about {sizes.last_passes:.0f} s in your "
-        "loss, so max_seconds will be passed. Fewer rows or more workers would "
-        "help.": sizes.last_passes > max(half, 1),
         f"This budget takes over {minutes:.0f} minutes in your loss. Give max_seconds alone, and "
-        "the batches are sized to its speed.": minutes > _LONG_MINUTES and not half,
+        "the batches are sized to its speed.": minutes > _LONG_MINUTES and not options.max_seconds,
     }
     return replace(
         base,
         stages=found,
         max_evals=usual,
         batch_size=sizes.judged_batch,
-        spare_seconds=min(sizes.last_passes, half),
         notes=(*base.notes, *(note for note, applies in notes.items() if applies)),
     )
 
@@ -51,6 +48,8 @@ def own_loss(facts: Facts, why: str, begin: float = 0.0) -> Stage:
     whose = "your loss and its penalty on the weights" if facts.has_penalty else "your loss"
     if facts.loss == "traced" and not facts.is_staircase:
         return Stage(words=f"the guide follows {whose}, because {why}.", follows="own rows")
+    if facts.is_recorded:
+        return Stage(words=f"the guide follows {whose}, because {why}.", follows="tape")
     words = f"the guide follows {whose}, by noise at the model's outputs.{_CALLED[facts.loss]}"
     return Stage(words=words, begin=begin, follows="outputs")
 

@@ -4,6 +4,9 @@ from dataclasses import dataclass, replace
 
 from psotrain.swarm.algorithm import Algorithm
 
+LINKING_PASSES = 2
+"""What it counts as, to pass credit back through the whole model."""
+
 
 @dataclass(frozen=True, repr=False)
 class Plan:
@@ -31,8 +34,9 @@ class Stage:
         words: What it does, and why.
         begin: The share of the budget that is spent when it begins, and `end` when it ends.
         follows: What the guide follows: each row's loss from every site, "own rows"; the same from
-            the last layer, "outputs"; or a "stand-in". Nothing for a swarm alone.
+            the last layer, "outputs"; a "tape" of the loss; or a "stand-in". Nothing for a swarm.
         probes: Those of each site, on batches of `batch_size` rows.
+        linked: The sites whose credit is passed back to them, and that need no probes.
         price: The rows that one probe of one row counts as, if it calls the loss.
         round_updates: The fewest in a round.
         rate: The first rate, beside the weights' `decay`.
@@ -46,6 +50,7 @@ class Stage:
     end: float = 1.0
     follows: str = ""
     probes: tuple[int, ...] = ()
+    linked: tuple[int, ...] = ()
     batch_size: int = 0
     price: float = 1.0
     round_updates: int = 0

@@ -6,7 +6,7 @@ from dataclasses import replace
 from psotrain.algorithms.registry import recall
 from psotrain.nn.planning import guide_rules, swarm_rules
 from psotrain.nn.planning.options import Options
-from psotrain.nn.planning.plan import Choices
+from psotrain.nn.planning.plan import Choices, Stage
 from psotrain.nn.planning.sizes import Sizes
 from psotrain.nn.tracing.facts import Facts
 
@@ -23,13 +23,25 @@ def make_plan(facts: Facts, options: Options) -> Choices:
     base = Choices(
         algorithm=recall(options.algorithm, options.earlier, in_training=True),
         about=f"{facts.count():,} weights and {rows}",
-        notes=_notes(facts, options, is_guided),
         warning=_cost_of_fallback(facts, options),
     )
     choices = (guide_rules if is_guided else swarm_rules).choose(facts, options, base, why)
+    choices = replace(choices, notes=_notes(facts, options, choices.stages[0]) + choices.notes)
+    choices = _with_time_to_close(choices, Sizes(facts, options).last_passes, options.max_seconds)
     # The default budget is for a caller who gave no limit, unless one evaluation does it all.
     is_limited = (options.max_evals or options.max_seconds) and choices.max_evals != 1
     return replace(choices, max_evals=options.max_evals) if is_limited else choices
+
+
+def _with_time_to_close(choices: Choices, needed: float, allowed: float | None) -> Choices:
+    if allowed is None:
+        return choices
+    note = (
+        f"Judging the start and the end on all rows takes about {needed:.0f} s, so max_seconds "
+        "will be passed. Fewer rows would help, and so would workers for a slow loss."
+    )
+    notes = (*choices.notes, *[note] * (needed > max(allowed / 2, 1)))
+    return replace(choices, spare_seconds=min(needed, allowed / 2), notes=notes)
 
 
 def _takes_guide(facts: Facts, options: Options) -> tuple[bool, str]:
@@ -72,8 +84,12 @@ def _cost_of_fallback(facts: Facts, options: Options) -> str:
     )
 
 
-def _notes(facts: Facts, options: Options, is_guided: bool) -> tuple[str, ...]:
-    slow = next((site.names for site in facts.sites if site.kind == "weights" and is_guided), ())
+def _notes(facts: Facts, options: Options, stage: Stage) -> tuple[str, ...]:
+    is_guided, probed = (
+        bool(stage.follows),
+        (x for i, x in enumerate(facts.sites) if i not in stage.linked),
+    )
+    slow = next((site.names for site in probed if site.kind == "weights" and is_guided), ())
     are_workers_idle = options.workers > 1 and facts.is_traceable
     notes = {
         f"{', '.join(slow)} ({facts.count(slow):,} weights) can only be probed for all rows at "

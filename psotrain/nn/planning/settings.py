@@ -14,32 +14,36 @@ class GuideSettings:
     usual_updates: int = 3000
     usual_epochs: int = 10
     probes: tuple[int, int] = (4, 32)
+    links: bool = True  # Whether wide layers get their credit from the layers after them.
     most_work: int = 2**15  # The outputs that all of a site's probes compute, for one row.
 
     # Noise scales, relative to the spread of what the noise is added to.
     noise: tuple[float, float] = (0.02, 0.3)
     noise_per_gap: float = 0.3  # Before a rounding, in units of the gap between its levels.
     regression_noise: float = 0.25  # Noise that spans steps blurs the fine values that it needs.
+    step_width: float = 0.7  # Where credit is passed back through a step.
 
     # Whitening raises weak directions. That pays only as far as credit is precise.
     damping: float = 0.1
     few_rows: int = 3000  # On fewer, weak directions serve a classifier to learn them by heart.
     rows_to_measure: int = 2048
-    between_measures: tuple[int, int] = (25, 400)
+    between_measures: tuple[int, int] = (4, 400)
 
     # Updates.
     first_rate: float = 0.03
     haste: float = 6.0  # What a short run may multiply that by.
     warm_up: int = 20  # The updates over which the rate rises; fewer in a short run.
     bias_rate: float = 0.2
+    gain_rate: float = 0.2
+    table_rate: float = 1.0
     momentum: float = 0.9
-    memory: float = 0.99
+    memory: float = 0.9
 
     # The swarm's rounds. They start short, so that it soon mends a wrong rate, and grow.
     particles: int = 12
     generations: int = 4
     round_updates: tuple[int, int] = (10, 100)
-    guide_share: float = 3.0  # The guide spends at least this many times what the swarm does.
+    guide_share: tuple[float, float] = (3, 9)  # Its cost over the swarm's: without and with links.
     aim: float = 0.8  # The length of move that rates aim for. Of pure noise, a half is kept.
     aim_at_outputs: float = 0.65  # Such credit is noisier.
     aim_before_steps: float = 0.45  # Only moves that look too long leave a step's local optimum.
@@ -63,3 +67,8 @@ class GuideSettings:
     threshold_share: float = 0.05
     decay_rows: int = 200  # A stand-in for classes decays the weights by this over the rows,
     most_decay: float = 0.15  # so that it leaves the true loss something to learn from.
+
+    def rate_for(self, updates: float) -> float:
+        """A short run has to go as far in fewer updates, and has no time to mend its rate."""
+        haste = max(self.usual_updates / max(updates, 1), 1) ** 0.5
+        return self.first_rate * min(haste, self.haste)

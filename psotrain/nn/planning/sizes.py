@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass, replace
 
 from psotrain.nn.planning.options import Options
-from psotrain.nn.planning.plan import Stage
+from psotrain.nn.planning.plan import LINKING_PASSES, Stage
 from psotrain.nn.planning.swarm_rules import minibatches
 from psotrain.nn.tracing.facts import Facts, SiteFacts
 
@@ -27,14 +27,15 @@ class Sizes:
             return stage
         settings = self.options.settings
         stage = replace(stage, probes=tuple(self._probes(stage, x) for x in self.facts.sites))
+        stage = replace(stage, linked=self._linked(stage))
         stage = self._with_rows(stage, self._batch_size(stage))
-        # A short run has to go as far in fewer updates, and has no time to mend its rate.
-        haste = max(settings.usual_updates / max(self.updates(stage), 1), 1) ** 0.5
-        scorings = settings.guide_share * settings.particles * settings.generations
+        scorings = (
+            settings.guide_share[bool(stage.linked)] * settings.particles * settings.generations
+        )
         fewest = scorings / self._update_cost(stage)
         if self._time and (seconds := self._update_seconds(stage)):
             fewest = max(fewest, scorings * self._seconds(self._judged) / seconds)
-        rate = settings.first_rate * min(haste, settings.haste)
+        rate = settings.rate_for(self.updates(stage))
         return replace(stage, rate=rate, round_updates=round(fewest))
 
     def updates(self, stage: Stage, spare: int = 0) -> float:
@@ -70,8 +71,8 @@ class Sizes:
 
     @property
     def last_passes(self) -> float:
-        """The seconds that judging the start and the end on all the rows spends in the loss."""
-        return 2 * self._seconds(self._rows) * bool(self._time)
+        """The seconds that judging the start and the end on all the rows takes."""
+        return 2 * self._seconds(self._rows) + self.facts.closing_seconds
 
     def _probes(self, stage: Stage, site: SiteFacts) -> int:
         """More probes than numbers would add nothing, and a Hadamard matrix has a power of two."""
@@ -88,6 +89,20 @@ class Sizes:
         numbers = facts.count(site.names) if site.kind in ("kernel", "weights") else site.outputs
         wanted = min(2 * numbers, most, settings.most_work // site.work)
         return 2 ** (max(wanted, fewest).bit_length() - 1)
+
+    def _linked(self, stage: Stage) -> tuple[int, ...]:
+        """Return the sites that have too many outputs for their probes, and a way to credit."""
+        is_recorded = stage.follows == "stand-in" or (
+            self.facts.is_recorded and stage.follows != "outputs"
+        )
+        ends, linked = {"layers", "output"} if is_recorded else {"layers"}, list[int]()
+        for index, (site, probes) in enumerate(zip(self.facts.sites, stage.probes, strict=True)):
+            is_wide = site.kind == "weights" or site.outputs >= probes
+            if is_wide and site.leads_to in ends and self.options.settings.links:
+                linked.append(index)
+            elif site.kind == "kernel":  # Its probes give no credit that could be passed back.
+                linked.clear()
+        return tuple(linked)
 
     def _batch_size(self, stage: Stage) -> int:
         """The guide does best with many small batches, and the swarm with a few large ones."""
@@ -116,12 +131,17 @@ class Sizes:
         return replace(stage, batch_size=rows, price=price)
 
     def _probes_on_loss(self, stage: Stage) -> int:
-        pairs = zip(self.facts.sites, stage.probes, strict=True)
+        pairs = self._probed(stage)
         return sum(n for site, n in pairs if stage.follows == "outputs" and site.role != "relayed")
+
+    def _probed(self, stage: Stage) -> list[tuple[SiteFacts, int]]:
+        pairs = enumerate(zip(self.facts.sites, stage.probes, strict=True))
+        return [pair for index, pair in pairs if index not in stage.linked]
 
     def _update_cost(self, stage: Stage) -> float:
         """In evaluations. A probe runs only what follows its site, but counts in full."""
-        passes = 1 + sum(stage.probes) + self._probes_on_loss(stage) * (stage.price - 1)
+        passes = 1 + LINKING_PASSES * bool(stage.linked) + sum(n for _, n in self._probed(stage))
+        passes += self._probes_on_loss(stage) * (stage.price - 1)
         return passes * stage.batch_size / self._judged
 
     def _update_seconds(self, stage: Stage) -> float:

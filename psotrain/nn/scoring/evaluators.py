@@ -27,15 +27,16 @@ def fastest_path(traits: ModelTraits) -> str:
         return "loop"
     if traits.layers is not None:
         return "stack"
-    if traits.keeps_tensors or traits.network.uses_autograd:
+    if traits.network.uses_autograd:
         return "loop"
     weights, few = traits.trial_weights(), traits.few_rows
     expected = traits.plain_output({name: w[-1] for name, w in weights.items()}, few)
 
     def last_particle(path: str) -> Output:
-        return map_tensors(lambda x: x[-1], FORWARDS[path](traits, None)(weights, few.inputs, 2))
+        outputs = (forward := FORWARDS[path](traits, None))(weights, few.inputs, 2)
+        return map_tensors(lambda x: x[-1], outputs) if forward.is_whole else ()
 
-    paths = ("tuned", "vmap")
+    paths = ("taped",) if traits.keeps_tensors else ("tuned", "vmap", "taped")
     return next((p for p in paths if traits.agrees(partial(last_particle, p), expected)), "loop")
 
 
@@ -68,6 +69,7 @@ class Evaluator(ABC):
         else:
             forward = FORWARDS[path](traits, until)
             row_bytes = traits.row_bytes + (0 if path == "tuned" else traits.input_bytes)
+            row_bytes = traits.widest_row_bytes if path == "taped" else row_bytes
         held_bytes = 0 if traits.loss.kind or until else traits.output_bytes
         self.tiled = Tiled(forward, row_bytes, held_bytes, traits.rows_are_independent)
 
@@ -100,7 +102,11 @@ class OutputEvaluator(Evaluator):
             return reduce(Tensor.add_, (loss.share(*pair, terms, is_scratch) for pair in tiles))
         parts = [outputs for outputs, _ in tiles]
         outputs = torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
-        if self.path in ("stack", "tuned"):  # As the model gives it: the loss may call `view`.
+        if self.path in (
+            "stack",
+            "tuned",
+            "taped",
+        ):  # As the model gives it: the loss may call `view`.
             outputs = map_tensors(Tensor.contiguous, outputs)
         return loss.many(outputs, batch.targets, count, self.like)
 

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from psotrain.nn.kernels.modes import Tuned
 from psotrain.nn.model.network import Weights
+from psotrain.nn.recording.tape import Tape
 from psotrain.nn.tracing.traits import ModelTraits
-from psotrain.support.nested import Output, map_tensors
+from psotrain.support.nested import Output, filled, map_tensors, stacked
 
 
 class _Reached(BaseException):
@@ -23,9 +24,12 @@ class ModuleForward:
     for every particle.
     """
 
+    is_whole = True
+    """False once a pass has had to fall back on a loop."""
+
     def __init__(self, traits: ModelTraits, until: nn.Module | None):
         self.network = network = traits.network
-        self.until, self.reset = until, traits.resetter()
+        self.until, self.reset, self.is_random = until, traits.resetter(), traits.is_random
         self.calls = sum(layer is until for layer, *_ in traits.linear_calls)
         buffers = dict(network.model.named_buffers())
         self.buffers = {name: buffers[name].clone() for name in traits.moving_buffers}
@@ -82,4 +86,40 @@ class LoopForward(ModuleForward):
         return map_tensors(lambda x: x[None], self._run(lambda: self.network.run(inputs)))
 
 
-FORWARDS = {kind.name: kind for kind in (TunedForward, VmapForward, LoopForward)}
+class TapedForward(LoopForward):
+    """Runs the model once as it is, and batches its calls of torch from a tape.
+
+    So vmap meets neither the state that the model keeps, nor its own `autograd.Function`s.
+    """
+
+    name = "taped"
+
+    def __call__(self, weights: Weights, inputs: tuple[Tensor, ...], count: int) -> Output:
+        network, starts = self.network, range(len(weights))
+        try:
+            tape = Tape(
+                lambda: self._run(lambda: network.run(inputs)),
+                [network.parameters[name] for name in weights],
+                draws_on=network.device if self.is_random else None,
+            )
+        finally:
+            self.reset()
+        if (route := tape.route(tape.reached(starts), tape.outputs)) is None:
+            return self._in_turn(weights, inputs, count)
+        moved = dict(zip(starts, weights.values(), strict=True))
+        replay = torch.vmap(lambda moved, _: tape.replay(route, moved), randomness="same")
+        return filled(tape.output, replay(moved, torch.empty(count, device=network.device)))
+
+    def _in_turn(self, weights: Weights, inputs: tuple[Tensor, ...], count: int) -> Output:
+        """For rows on which the model's values leave torch, as they did not in the trial."""
+        self.is_whole, outputs = False, []
+        for particle in range(count):
+            with self.network.preserved():
+                one = {name: w[particle:] for name, w in weights.items()}
+                outputs.append(
+                    map_tensors(lambda x: x[0].clone(), super().__call__(one, inputs, 1))
+                )
+        return stacked(outputs)
+
+
+FORWARDS = {kind.name: kind for kind in (TunedForward, VmapForward, TapedForward, LoopForward)}

@@ -1,21 +1,24 @@
 """Passes over all the data, with one set of weights."""
 
 import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from itertools import islice
 
 import torch
 from torch import Tensor, nn
 
 from psotrain.nn.data.batch import Batch
-from psotrain.nn.data.sources import Source
+from psotrain.nn.data.sources import USUAL_BATCH, Rows, Source
 from psotrain.nn.model.memory import Snapshot
-from psotrain.nn.model.network import Network
 from psotrain.nn.scoring.evaluators import OutputEvaluator
 from psotrain.nn.tracing.traits import ModelTraits
 
+ROWS_FOR_STATISTICS = 8192
+"""Of data in memory, so many rows, evenly spread, give a norm its statistics."""
 _NORMS = nn.modules.batchnorm._BatchNorm
-_MOST_ROWS_AT_ONCE = 4096
+_MOST_BYTES_AT_ONCE = 16 * 2**20
 
 
 def whole_loss(
@@ -23,7 +26,8 @@ def whole_loss(
 ) -> float:
     evaluate, split = OutputEvaluator(traits, "loop"), traits.network.layout.split(weights[None])
     total, rows, is_sum = 0.0, 0, getattr(traits.loss.given, "reduction", None) == "sum"
-    for batch in source.everything():
+    is_cut = traits.moving_buffers and traits.loss.kind
+    for batch in _in_parts(traits, source) if is_cut else source.everything():
         terms = int(traits.loss.terms(batch.target)) if traits.loss.kind else len(batch)
         if terms and (len(batch) > 1 or in_eval_mode or not traits.moving_buffers):
             with _sparing(source, batch) as is_spare:
@@ -33,8 +37,24 @@ def whole_loss(
     return total / (1 if is_sum else rows) if rows and math.isfinite(total) else math.inf
 
 
-def gather_statistics(network: Network, source: Source, seed: int) -> None:
+def pass_seconds(traits: ModelTraits) -> float:
+    """Return about how long a pass takes for each row, from the quicker of two on the sample."""
+    evaluate, times = OutputEvaluator(traits, "loop"), []
+    rows = traits.sample.tiles(_part_rows(traits))[0] if traits.moving_buffers else traits.sample
+    for _ in range(2):
+        began = time.perf_counter()
+        with suppress(Exception):
+            if traits.loss.traceable:
+                float(evaluate({}, rows, 1))
+            else:  # It may be slow, and has been timed on a few rows.
+                traits.plain_output({}, rows)
+        times.append(time.perf_counter() - began)
+    return min(times) / len(rows)
+
+
+def gather_statistics(traits: ModelTraits, source: Source, seed: int) -> None:
     """Give BatchNorm and its like the statistics that belong to the model's present weights."""
+    network = traits.network
     norms = [m for m in network.model.modules() if isinstance(m, _NORMS) and m.training]
     scratch, momenta = Snapshot(network.model), [norm.momentum for norm in norms]
     try:
@@ -42,16 +62,27 @@ def gather_statistics(network: Network, source: Source, seed: int) -> None:
             norm.reset_running_stats()
             norm.momentum = None  # A plain average over the batches.
         with torch.no_grad(), network.seeded(seed):
-            for batch in source.everything():
-                parts = 1 if batch.form.shared else -(-len(batch) // _MOST_ROWS_AT_ONCE)
-                # Interleaved, since sorted rows would hide the variance between the parts.
-                for first in range(parts if len(batch) > 1 else 0):
-                    with _sparing(source, batch):
-                        network.run(batch[first::parts].inputs)
-                    scratch.restore_all_but_statistics()
+            parts = _in_parts(traits, source)
+            if isinstance(source, Rows):
+                parts = islice(parts, -(-ROWS_FOR_STATISTICS // _part_rows(traits)))
+            for batch in (batch for batch in parts if len(batch) > 1):
+                with _sparing(source, batch):
+                    network.run(batch.inputs)
+                scratch.restore_all_but_statistics()
     finally:
         for norm, momentum in zip(norms, momenta, strict=True):
             norm.momentum = momentum
+
+
+def _part_rows(traits: ModelTraits) -> int:
+    return max(_MOST_BYTES_AT_ONCE // traits.row_bytes, USUAL_BATCH)
+
+
+def _in_parts(traits: ModelTraits, source: Source) -> Iterator[Batch]:
+    """Large batches are cut, by turns: sorted rows would hide the variance between the parts."""
+    for batch in source.everything():
+        parts = 1 if batch.form.shared else -(-len(batch) // _part_rows(traits))
+        yield from (batch[first::parts] for first in range(parts)) if parts > 1 else [batch]
 
 
 @contextmanager

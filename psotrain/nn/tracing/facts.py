@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from psotrain.nn.model.formulas import Rows
+from psotrain.nn.operations.base import Arrangement
 from psotrain.nn.tracing.rows import RowAxis
 
 SQUARED_ERROR = "the squared error"
@@ -15,16 +16,18 @@ class SiteFacts:
     """Some weights that can be probed together.
 
     Attributes:
-        kind: "dense", "kernel" or "table" for a layer, whose rows each get their own noise;
-            "weights" for all the rest.
+        kind: "dense", "kernel", "table" or "norm" for a layer, whose rows each get their own
+            noise; "weights" for all the rest.
         names: A layer's weight, and then its bias.
         outputs: The numbers that the layer gives for one row.
         work: Those that it and all later layers give.
         key: That of the layer's calls.
-        is_turned: Whether the operation takes the parameter transposed.
+        arrangement: Views the parameter as a matrix of outputs by inputs.
         is_direct: Whether it takes the parameter itself, and not, say, its signs.
         is_data: Whether its input is the model's.
         role: "head" for the last layer, and "relayed" for a site that acts through it alone.
+        leads_to: Where its outputs go next: to other "layers" alone, to the model's "output", or
+            to an "exit" from torch.
     """
 
     kind: str
@@ -33,10 +36,11 @@ class SiteFacts:
     work: int
     key: tuple = ()
     axis: RowAxis = RowAxis(0)  # noqa: RUF009
-    is_turned: bool = False
+    arrangement: Arrangement = Arrangement()  # noqa: RUF009
     is_direct: bool = True
     is_data: bool = False
     role: str = ""
+    leads_to: str = "exit"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,9 +62,11 @@ class Facts:
         loss: How `own_rows` gets a value for each row. "traced": by vmap. "rows": the loss returns
             them. "mean": by a call for each row. "tied": by moving one row at a time. Nothing if
             there is no way.
+        is_recorded: Whether credit can be passed back along a tape of the loss.
         is_ordered: Whether the loss depends on the order of the rows.
         is_sum: Whether it grows with their number.
         seconds: Those of one call of a loss that vmap cannot trace, and those for each row.
+        closing_seconds: Those that the model takes after a run that time limits.
         stand_in: The name of a smooth loss that suits the targets, and its rows.
     """
 
@@ -82,10 +88,12 @@ class Facts:
     loss: str = "traced"
     own_rows: Rows | None = None
     is_traceable: bool = True
+    is_recorded: bool = False
     is_ordered: bool = False
     is_sum: bool = False
     has_penalty: bool = False
     seconds: tuple[float, float] = (0.0, 0.0)
+    closing_seconds: float = 0.0
     is_staircase: bool = False
     stand_in: tuple[str, Rows] | None = None
 

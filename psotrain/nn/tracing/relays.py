@@ -1,26 +1,13 @@
 """Finds the last layer, and the sites that reach the output through it alone."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 from psotrain.nn.tracing.facts import SiteFacts
+from psotrain.nn.tracing.replay import Replay
 from psotrain.nn.tracing.traits import ModelTraits
 from psotrain.nn.tracing.watch import Watch
 from psotrain.support.nested import tensors_in
 from psotrain.support.precision import nearly_equal
-
-
-class _Held(Watch):
-    """Repeats a watched pass, in which one call gives what it gave before."""
-
-    def __init__(self, before: Watch, index: int) -> None:
-        self.index, self.z = index, before.calls[index].z
-        super().__init__(before.network, before.batch)
-
-    def call(self, function: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
-        count, result = len(self.calls), super().call(function, args, kwargs)
-        return self.z.clone() if count == self.index < len(self.calls) else result
 
 
 def with_relays(traits: ModelTraits, sites: tuple[SiteFacts, ...]) -> tuple[SiteFacts, ...]:
@@ -28,14 +15,16 @@ def with_relays(traits: ModelTraits, sites: tuple[SiteFacts, ...]) -> tuple[Site
     with network.preserved(), network.seeded(0):
         watch = Watch(network, traits.of_loss.few)
     keys, layers = [call.key for call in watch.calls], [s for s in sites if s.kind != "weights"]
-    if not layers or (head := layers[-1]).kind != "dense" or keys.count(head.key) != 1:
+    if not layers or (head := layers[-1]).kind in ("kernel", "table") or keys.count(head.key) != 1:
         return sites
+    index = keys.index(head.key)
 
     def role(site: SiteFacts) -> str:
         with network.preserved(), network.seeded(0):
             network.load({name: far[name] for name in site.names})
-            held = _Held(watch, keys.index(head.key))
-        pairs = zip(tensors_in(held.output), tensors_in(watch.output), strict=True)
+            with Replay(watch, {index: watch.calls[index].z}, {}):
+                held = network.run(watch.batch.inputs)
+        pairs = zip(tensors_in(held), tensors_in(watch.output), strict=True)
         return "relayed" * all(nearly_equal(a * 1.0, b * 1.0) for a, b in pairs)
 
     return tuple(replace(site, role="head" if site is head else role(site)) for site in sites)

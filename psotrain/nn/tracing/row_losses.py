@@ -16,6 +16,9 @@ import torch
 from torch import Tensor
 
 from psotrain.nn.model.formulas import KNOWN, Rows, Targets, by_first, per_row
+from psotrain.nn.model.statistics import spread
+from psotrain.nn.recording.chain import Chain
+from psotrain.nn.recording.losses import LossTape
 from psotrain.nn.tracing.facts import Facts
 from psotrain.nn.tracing.row_calls import RowCalls
 from psotrain.nn.tracing.rows import move_rows
@@ -24,6 +27,7 @@ from psotrain.nn.tracing.stand_ins import find_stand_in
 from psotrain.nn.tracing.traits import ModelTraits
 from psotrain.support.nested import Output, map_tensors, stacked, tensors_in, unbound
 from psotrain.support.precision import nearly_equal
+from psotrain.swarm.random import Random
 
 
 class LossTrial:
@@ -72,6 +76,33 @@ class LossTrial:
             return False
         far = rows(self.varied, self.targets, self.base).nan_to_num(0, 0, 0)
         return not 0 < (far - far[0]).abs().max() < 1e-3 * far.abs().max()  # Or it is rounding.
+
+    def can_record(self) -> bool:
+        """Whether a tape holds all of the loss, and its credit foretells what a nudge does."""
+        network, chain = self.traits.network, Chain(width=0.1)
+        far = move_rows(unbound(self.varied)[-1], self.calls.axes, 0, back=True)
+
+        def loss(output: Output) -> Tensor:
+            with network.seeded(0):
+                return self.traits.loss.plain(output, self.targets, self.calls.like)
+
+        with suppress(Exception):
+            if (tape := LossTape(loss, self.traits.of_loss.few_output)).whole is None:
+                return False
+            credits = tape.credit(chain, Random(0, network.device, network.dtype))
+            pairs = list(zip(tape.values, credits, strict=False))
+            nudges = [c.sign() * spread([x]) / 100 if c.any() else 0 for x, c in pairs]
+            higher, lower = (
+                tape.again([x + way * n for (x, _), n in zip(pairs, nudges, strict=True)])
+                for way in (1, -1)
+            )
+            foretold = 2 * sum((c * n).sum() for c, n in zip(credits, nudges, strict=True))
+            is_smooth = not any(link and link["is_rough"] for link in chain.known.values())
+            is_whole = tape.again(tensors_in(far)).isclose(loss(far), 1e-3)
+            return is_smooth and bool(
+                is_whole & ((higher - lower - foretold).abs() < foretold / 10)
+            )
+        return False
 
     def changes_with(self, rows: Tensor, share: float = 1e-4) -> bool:
         """Whether the loss is another on the same rows in another order, or repeated."""
@@ -142,7 +173,8 @@ class LossTrial:
 def try_loss(traits: ModelTraits, facts: Facts, needs_stand_in: bool) -> Facts:
     """Add the loss's facts. A run that began under a stand-in `needs` it again."""
     if traits.loss.kind is not None:
-        return replace(facts, loss="traced", own_rows=by_first(KNOWN[traits.loss.kind]))
+        rows = by_first(KNOWN[traits.loss.kind])
+        return replace(facts, loss="traced", own_rows=rows, is_recorded=True)
     with traits.network.seeded(0), traits.network.preserved():
         trial = LossTrial(traits, facts.output_axes)
         order = torch.arange(len(traits.of_loss.few), device=traits.network.device)
@@ -156,9 +188,9 @@ def try_loss(traits: ModelTraits, facts: Facts, needs_stand_in: bool) -> Facts:
                 by_rows, by_rows(traits.of_loss.few_output, trial.targets), is_sum
             )
         can_call = kind != "tied" or traits.of_loss.takes_small_batches
-        is_flat = not can_call or trial.is_flat(rows)
-        stand_in = None
-        if is_flat or needs_stand_in or not (kind == "traced" or facts.has_penalty):
+        stand_in, is_recorded = None, can_call and trial.can_record()
+        is_flat = not can_call or (not is_recorded and trial.is_flat(rows))
+        if is_flat or needs_stand_in or not (kind == "traced" or is_recorded or facts.has_penalty):
             stand_in = find_stand_in(
                 traits, trial.calls.whole, trial.base, trial.targets, needs_stand_in
             )
@@ -169,6 +201,7 @@ def try_loss(traits: ModelTraits, facts: Facts, needs_stand_in: bool) -> Facts:
         own_rows=rows if can_call else None,
         is_traceable=traits.loss.traceable,
         is_staircase=is_flat and can_call,
+        is_recorded=is_recorded,
         is_ordered=is_ordered,
         is_sum=is_sum,
         can_batch=facts.can_batch and not is_ordered and not (is_sum and facts.has_penalty),

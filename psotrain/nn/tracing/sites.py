@@ -7,8 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from psotrain.nn.model.layers import in_eval_mode
+from psotrain.nn.operations.base import Arrangement, Linear
+from psotrain.nn.operations.convolution import Convolution
+from psotrain.nn.operations.entries import Lookup
 from psotrain.nn.tracing.facts import Facts, SiteFacts
-from psotrain.nn.tracing.operations import Convolution, Lookup
 from psotrain.nn.tracing.rows import find_row_axis
 from psotrain.nn.tracing.traits import ModelTraits
 from psotrain.nn.tracing.watch import Call, Watch
@@ -65,6 +67,14 @@ def _calls_model(traits: ModelTraits) -> bool:
     return traits.network.model in calls
 
 
+def regrouped(sites: tuple[SiteFacts, ...], stored: list[list[str]]) -> tuple[SiteFacts, ...]:
+    """Return the sites of a checkpoint whose release knew fewer kinds of layer."""
+    kept = tuple(site for site in sites if list(site.names) in stored)
+    if len(kept) == len(sites) or len(kept) != len(stored) - 1:
+        return sites
+    return (*kept, SiteFacts("weights", tuple(stored[-1]), 0, sites[0].work))
+
+
 def _sites(parameters: dict[str, Tensor], watch: Watch, other: Watch) -> tuple[SiteFacts, ...]:
     layers, strays, found = defaultdict[tuple, list[int]](list), set(watch.strays), []
     if [call.key for call in watch.calls] == [call.key for call in other.calls]:
@@ -77,22 +87,24 @@ def _sites(parameters: dict[str, Tensor], watch: Watch, other: Watch) -> tuple[S
         )
         axis, latent = find_row_axis(pairs, _ROWS), _latent_weight(call, parameters)
         if axis is None or latent is None:
-            strays |= {*call.weights, call.bias or ""}
+            strays |= call.weights | call.biases
             continue
         (name, matrix), operation = latent, call.operation
-        strays |= call.weights - {name}
-        is_small = isinstance(operation, Convolution) and matrix[0].numel() < call.z[0, 0].numel()
-        kind = "kernel" if is_small and len(indices) == 1 and len(call.z) == _ROWS else "dense"
+        biases = tuple(n for n in call.biases if parameters[n] is operation.bias)
+        strays |= (call.weights | call.biases) - {name, *biases}
+        arrangement = operation.arrangement() if isinstance(operation, Linear) else Arrangement()
+        if matrix is not parameters[name]:
+            arrangement = Arrangement(inputs_first=not arrangement.inputs_first)
         site = SiteFacts(
-            kind="table" if isinstance(operation, Lookup) else kind,
-            names=(name, call.bias) if call.bias else (name,),
+            kind=_kind(call, len(indices)),
+            names=(name, *biases),
             outputs=_per_row([z for z, _ in pairs]),
             work=_per_row([later.z for later in watch.calls[indices[0] :]]),
             key=call.key,
             axis=axis,
-            is_turned=matrix is not parameters[name],
+            arrangement=arrangement,
             is_direct=_is_same(matrix, operation.weight),
-            is_data=watch.batch.holds(operation.x),
+            is_data=isinstance(operation, Linear) and watch.batch.holds(operation.x),
         )
         found.append(site)
     kept = [site for site in found if site.names[0] not in strays]
@@ -100,7 +112,27 @@ def _sites(parameters: dict[str, Tensor], watch: Watch, other: Watch) -> tuple[S
     if rest := tuple(name for name in parameters if not any(name in s.names for s in sites)):
         made = [call.z for call in watch.calls] or tensors_in([watch.batch.inputs, watch.output])
         sites.append(SiteFacts("weights", rest, 0, _per_row(made)))
-    return tuple(sites)
+    keys = {site.key for site in sites}
+    stops = {call.node for call in watch.calls if call.key in keys}
+    return tuple(replace(site, leads_to=_end(site, watch, stops)) for site in sites)
+
+
+def _kind(call: Call, calls: int) -> str:
+    if not isinstance(operation := call.operation, Linear):
+        return "table" if isinstance(operation, Lookup) else "norm"
+    is_plain = type(operation) is Convolution and operation.groups == calls == 1
+    is_small = is_plain and operation.weight[0].numel() < call.z[0, 0].numel()
+    return "kernel" if is_small and len(call.z) == _ROWS else "dense"
+
+
+def _end(site: SiteFacts, watch: Watch, stops: set[int]) -> str:
+    starts = {call.slot for call in watch.calls if call.key == site.key}
+    starts = starts or {watch.slot_of[name] for name in site.names}
+    nodes = watch.reached(starts, stops, watch.statistics)
+    if watch.route(nodes, ()) is None:
+        return "exit"
+    starts.update(*(watch.nodes[index].writes for index in nodes if index not in stops))
+    return "layers" if starts.isdisjoint(watch.outputs) else "output"
 
 
 def _per_row(tensors: list[Tensor]) -> int:
@@ -111,7 +143,7 @@ def _latent_weight(call: Call, parameters: dict[str, Tensor]) -> tuple[str, Tens
     """Return the parameter that the call's weight follows, as a quantised weight does its own."""
     used, best, found = call.operation.weight, _LEAST_LIKENESS, None
     for name, parameter in ((name, parameters[name]) for name in sorted(call.weights)):
-        can_turn = parameter.ndim == 2 and not isinstance(call.operation, Lookup)
+        can_turn = parameter.ndim == 2 and isinstance(call.operation, Linear)
         for matrix in (parameter, parameter.T) if can_turn else (parameter,):
             if matrix.shape != used.shape:
                 continue

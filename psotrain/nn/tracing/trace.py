@@ -55,7 +55,7 @@ def _probed(traits: ModelTraits, facts: Facts, needs_stand_in: bool) -> Facts:
     facts = try_loss(traits, find_sites(traits, facts), needs_stand_in)
     if not (facts.loss or facts.stand_in):
         raise ObstacleError("your loss does not run on small batches, and no stand-in suits it")
-    is_cheap = facts.loss == "traced" and not facts.is_staircase
+    is_cheap = facts.is_recorded or (facts.loss == "traced" and not facts.is_staircase)
     return facts if is_cheap else replace(facts, sites=with_relays(traits, facts.sites))
 
 

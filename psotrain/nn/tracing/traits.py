@@ -15,6 +15,7 @@ from psotrain.nn.model.layers import is_plain, plain_layers
 from psotrain.nn.model.losses import LossFn
 from psotrain.nn.model.memory import Snapshot, keeps_tensors
 from psotrain.nn.model.network import Network
+from psotrain.nn.operations.entries import Norm
 from psotrain.nn.tracing.first_run import first_output
 from psotrain.nn.tracing.loss_traits import LossTraits
 from psotrain.nn.tracing.trials import Trials
@@ -43,6 +44,7 @@ class ModelTraits(Trials):
         layer_weights: The parameters that are the weights of its linear operations.
         uncalled: The parameters that the sample did not use.
         row_bytes: The size of one row's activations, less those that all particles share.
+        widest_row_bytes: That of the largest of them.
     """
 
     def __init__(self, network: Network, batch: Batch, loss_fn: LossFn | None) -> None:
@@ -88,9 +90,9 @@ class ModelTraits(Trials):
         self.is_random |= self.loss.is_seeded or self.of_loss.noise > 0
         watch = self._watch({})
         self.linear_calls, calls = self._linear_calls(watch), watch.calls
-        used = watch.strays.union(*({*call.weights, call.bias} for call in calls))
-        self.layer_weights = frozenset[str]().union(*(call.weights for call in calls))
-        self.uncalled = [name for name in network.parameters if name not in used]
+        layers = (call for call in calls if not isinstance(call.operation, Norm))
+        self.layer_weights = frozenset[str]().union(*(call.weights for call in layers))
+        self.uncalled = [name for name in network.parameters if name not in watch.used]
         self.regression_layer: nn.Linear | None = None
         if self.linear_calls and self.sample.target.is_floating_point():
             layer, features = self.linear_calls[-1]
@@ -99,7 +101,9 @@ class ModelTraits(Trials):
             self.regression_layer = layer if has_rows and watch.returns(last) else None
         self.input_bytes = sum(x.nbytes for x in sample.inputs) // len(sample)
         self.output_bytes = sum(x.nbytes for x in tensors_in(self.output)) // len(sample)
-        self.row_bytes = max(watch.activation_bytes // len(sample), self.output_bytes, 1)
+        sizes = [size / len(sample) for size in watch.activation_bytes]
+        self.row_bytes = int(max(sum(sizes), self.output_bytes, 1))
+        self.widest_row_bytes = int(max(*sizes, self.output_bytes, 1))
 
     @cached_property
     def rows_are_independent(self) -> bool:
