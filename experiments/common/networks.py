@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from experiments.common.fashion import cnn, dense
+from experiments.common.fashion import dense
 
 
 def through(hard: Tensor, soft: Tensor) -> Tensor:
@@ -205,8 +205,6 @@ SMOOTH: dict[str, Maker] = {
     "recurrent": lambda _: Recurrent(),
     "attention": lambda _: Attention(),
     "deep": lambda _: dense(784, *[64] * 7, 10),
-    "784-128-10": lambda _: dense(784, 128, 10),
-    "CNN": lambda _: cnn(),
     "LSTM": lambda _: Recurrent(nn.LSTM),
 }
 HELD_OUT = ("signs, 1,024", "signs in a CNN", "2-bit units", "LSTM")

@@ -1,6 +1,7 @@
-"""Ways to train that are not methods of `compare`: the guide alone, and EvoTorch's searches."""
+"""Ways to train that are not methods of `compare`: the guide alone, and other libraries."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -8,7 +9,7 @@ from functools import cache
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from examples.digits import Data
 from experiments.common import peers
@@ -21,6 +22,7 @@ EVOLUTION_BATCH = 256
 FIRST_SETTINGS: dict[str, dict[str, float]] = {
     "SNES": {"popsize": 36, "stdev_init": 0.01, "center_learning_rate": 1.0},
     "PGPE": {"popsize": 36, "stdev_init": 0.01, "center_learning_rate": 0.18},
+    "PolyStep": {"epsilon": 0.1, "step_radius": 3.0, "probe_radius": 2.0, "directions": 128},
 }
 _FIXED: dict[str, Any] = {"SNES": {}, "PGPE": {"stdev_learning_rate": 0.1, "optimizer": "clipup"}}
 
@@ -60,6 +62,44 @@ def evolve(name: str, model: nn.Module, data: Data, seconds: float, settings: di
         searcher.step()
     network.write(searcher.status["center"].clone())
     return int(searcher.step_count * options["popsize"])
+
+
+def timed_adam(model: nn.Module, data: Data, loss_fn: LossFn, seconds: float, rate: float) -> None:
+    """Its rate falls to zero with the time. A model may leave an `extra_loss` of its own."""
+    optimizer = torch.optim.Adam(model.parameters(), rate, fused=True)
+    for spent, x, y in _timed_batches(data, seconds):
+        optimizer.param_groups[0]["lr"] = rate * (1 - spent)
+        optimizer.zero_grad()
+        (loss_fn(model(x), y) + getattr(model, "extra_loss", 0)).backward()
+        optimizer.step()
+
+
+def polystep(
+    model: nn.Module, data: Data, loss_fn: LossFn, seconds: float, directions: float,
+    **settings: float,
+) -> None:  # fmt: skip
+    """PolyStep (Le, 2026) in the subspace of its quick start, with momentum."""
+    from polystep import HybridSubspace, ParamLayout, PolyStepOptimizer
+
+    with warnings.catch_warnings(action="ignore"):  # It keeps every bias, however few are asked.
+        layout, most = ParamLayout.from_module(model), max(round(directions), 1)
+        subspace = HybridSubspace.from_layout(layout, rank=4, max_subspace_dim=most)
+        optimizer = PolyStepOptimizer(
+            model, subspace=subspace, solver="softmax", use_momentum=True, seed=0, **settings
+        )
+        for _, x, y in _timed_batches(data, seconds):
+            optimizer.step_batch(x, y, loss_fn=loss_fn)
+        optimizer.release_evaluator()
+    with torch.no_grad():  # For BatchNorm's statistics.
+        for x in data[0][:8192].split(128):
+            model.train()(x)
+
+
+def _timed_batches(data: Data, seconds: float) -> Iterator[tuple[float, Tensor, Tensor]]:
+    began = time.perf_counter()
+    while (spent := (time.perf_counter() - began) / seconds) < 1:
+        rows = torch.randint(len(data[0]), (128,))
+        yield spent, data[0][rows], data[1][rows]
 
 
 def best_on_grid(loss_at: Callable[[dict[str, float]], float], first: dict[str, float]) -> dict:

@@ -10,6 +10,7 @@ from experiments.speed import (
     accuracy,
     codec,
     convergence,
+    credit,
     generations,
     guide,
     models,
@@ -22,7 +23,8 @@ from psotrain.study.results import environment
 from psotrain.support import checks
 
 PARTS = (
-    "accuracy,models,operations,generation,runs,pycma,floor,scaling,memory,guide,ranks,codec,help"
+    "accuracy,models,operations,generation,runs,pycma,floor,scaling,memory,guide,credit,neurons,"
+    "ranks,codec,help"
 )
 
 app = new_app()
@@ -49,6 +51,8 @@ def main(
         "scaling": lambda: scaling.tenfold(rounds, target),
         "memory": lambda: scaling.million_rows(target),
         "guide": lambda: guide.growth(rounds, target),
+        "credit": lambda: credit.cosines(target),
+        "neurons": lambda: credit.neurons(rounds, target),
         "ranks": lambda: processes.two_ranks(rounds),
         "codec": codec.compress_and_decompress,
         "help": lambda: processes.help_time(rounds),

@@ -45,7 +45,7 @@ def taught(kind):
         target, before = teacher(*inputs), copy.deepcopy(model)
         target += (model(*inputs) - target).mean(dim=0)
     evals = 8000 if kind == "projected lstm" else 3000
-    guide = GuideSettings(updates=(60, 60), guide_share=20, haste=8)
+    guide = GuideSettings(updates=(60, 60), guide_share=(20, 20), haste=8)
     with torch.autograd.graph.saved_tensors_hooks(refuse, refuse):
         result = fit(model, (inputs, target), MSE, guide=guide, max_evals=evals, seed=0)
     assert (result.method, result.evals) == ("pso-rank+guide", evals)

@@ -97,8 +97,8 @@ class Guide:
             self._hasten(self.budget.max_seconds - self.budget.spare_seconds)
 
     def _hasten(self, seconds: float) -> None:
-        """Raise the rates for a slow model, as the plan does for a small budget."""
-        if not self.stage.linked:
+        """Raise the rates for a slow, smooth model, as the plan does for a small budget."""
+        if not self.stage.linked or any(site.is_rough for site in self.sites):
             return
         began = time.perf_counter()
         for _ in range(2):

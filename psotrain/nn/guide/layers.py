@@ -66,9 +66,8 @@ class Table(Outputs):
 
     def move(self, updates: list[Tensor], rate: float) -> None:
         (table,) = self.parameters.values()
-        table.sub_(
-            updates[0].clamp(-3, 3), alpha=rate * self.settings.table_rate
-        )  # A few rows may hold all of an update.
+        change = updates[0].clamp(-3, 3)  # A few rows may hold all of an update.
+        table.addcmul_(change, _room([table]), value=-rate)
 
 
 class Gains(Outputs):
@@ -85,7 +84,10 @@ class Dense(Outputs):
     Attributes:
         matrix: A view of the parameter that is laid out as the operation's inputs are.
         gain: The size that each output is to reach.
+        room: What its rate is multiplied by, where small outputs meet steps.
     """
+
+    stored, room = (*Site.stored, "room"), 1.0
 
     whitening: Whitening
     """Set by the first `measure` in which the layer is called."""
@@ -106,13 +108,15 @@ class Dense(Outputs):
         return hasattr(self, "whitening") and super().is_called(watch)
 
     def measure(self, watches: list[Watch], damping: float, random: Random) -> None:
-        calls = (call for watch in watches for call in self.calls(watch).values())
+        calls = [call for watch in watches for call in self.calls(watch).values()]
         each = [cast(Linear, call.operation).inputs() for call in calls]
         if each:
             stride = max(sum(map(len, each)) // 4096, 1) | 1
             x = torch.cat([inputs[::stride] for inputs in each])
             centres = self.bias is not None and self.centres
             self.whitening = Whitening.of(x, centres, self.facts.is_data, damping, random)
+            if self.is_rough and self.is_linked:
+                self.room = float(_room([call.z for call in calls]))
 
     def as_directions(self, slopes: dict[str, Tensor]) -> list[Tensor]:
         weight, *bias = super().as_directions(slopes)
@@ -122,6 +126,7 @@ class Dense(Outputs):
         return super().smoothed([self.whitening.apply(*directions), directions[1]], count)
 
     def move(self, updates: list[Tensor], rate: float) -> None:
+        rate *= self.room
         sizes = self.gain[:, None] * (rate / math.sqrt(updates[0].shape[1]))
         change = updates[0].div_(self.whitening.spread).mul_(sizes)
         if self.decay:
@@ -172,3 +177,8 @@ class Kernel(Dense):
 
     def directions(self, watch: Watch, credit: Credit) -> list[Tensor]:
         return super().directions(watch, credit) if self.is_linked else list(credit.values())
+
+
+def _room(values: list[Tensor]) -> Tensor:
+    """Steps lie as close together as the values do, so small values must move by less."""
+    return (spread(values) / USUAL_ACTIVATION).clamp(max=1)

@@ -109,7 +109,7 @@ LAYERS: dict[Any, Callable[..., Operation | None]] = {
 }
 """The layers. Each takes its function's arguments, and returns None if that call is none."""
 
-_MOVINGS = [
+_MOVINGS: list[Callable] = [
     functional.pad,
     Tensor.repeat,
     Tensor.unfold,

@@ -35,7 +35,6 @@ class GuideSettings:
     warm_up: int = 20  # The updates over which the rate rises; fewer in a short run.
     bias_rate: float = 0.2
     gain_rate: float = 0.2
-    table_rate: float = 1.0
     momentum: float = 0.9
     memory: float = 0.9
 

@@ -140,7 +140,9 @@ class Sizes:
 
     def _update_cost(self, stage: Stage) -> float:
         """In evaluations. A probe runs only what follows its site, but counts in full."""
-        passes = 1 + LINKING_PASSES * bool(stage.linked) + sum(n for _, n in self._probed(stage))
+        passes: float = (
+            1 + LINKING_PASSES * bool(stage.linked) + sum(n for _, n in self._probed(stage))
+        )
         passes += self._probes_on_loss(stage) * (stage.price - 1)
         return passes * stage.batch_size / self._judged
 

@@ -6,7 +6,6 @@ A call that is linear passes it on exactly. Any other is probed, as a link.
 from collections.abc import Collection, Container, Iterator, Mapping
 from contextlib import suppress
 
-import torch
 from torch import Tensor
 
 from psotrain.nn.operations.recognising import operation_of

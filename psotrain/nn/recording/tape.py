@@ -85,13 +85,17 @@ class Tape(Unrolling):
         given = tensors_in([args, kwargs] if kwargs else args)
         reads, place = tuple(map(self._slot, given)), _overwritten(name, given, kwargs)
         aliases = () if place is None else self._keep(given[place])
-        before = self.device and generator_states(self.device)
+        before = generator_states(self.device) if self.device else None
         result = super().call(function, args, kwargs)
         made = tensors_in(result) if place is None else [given[place]]
         if name in _EXITS:
             self.nodes.append(Node(None, ((), {}), reads, ()))
         elif made:
-            if before and all(map(torch.equal, before, generator_states(self.device))):
+            if (
+                before
+                and self.device
+                and all(map(torch.equal, before, generator_states(self.device)))
+            ):
                 before = None
             if (quiet := without_statistics(function, args, kwargs)) is not args:
                 args, reads = quiet, tuple(map(self._slot, tensors_in([quiet, kwargs])))

@@ -1,0 +1,94 @@
+"""What a second of the guide's work is worth, and what another library's neurons cost."""
+
+import time
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+import psotrain
+from experiments.common import fashion
+from experiments.common.networks import SMOOTH
+from experiments.common.rivals import bare_guide
+from experiments.speed.timing import race
+from psotrain.nn.planning.settings import GuideSettings
+from psotrain.study.tables import Table
+
+SECONDS = 0.2
+
+
+def _cosine(name: str, links: bool, device: torch.device) -> tuple[float, float]:
+    """Return the cosine of the mean of all the estimates that fit in the time, and ms for each."""
+    torch.manual_seed(0)
+    model, loss_fn = SMOOTH[name](0).to(device), nn.CrossEntropyLoss()
+    x, y = (part[:4096].to(device) for part in fashion.load(None)[0])
+    with bare_guide(model, (x, y), loss_fn, guide=GuideSettings(links=links), seed=0) as guide:
+        batch, each, began = guide.draw(guide.source), list[Tensor](), time.perf_counter()
+        while not each or time.perf_counter() < began + SECONDS:
+            watch = guide.estimator.prober.watch(batch, 0)
+            found = guide.estimator.directions(watch, guide.random)
+            each.append(torch.cat([found[site][0].flatten() for site in guide.sites]))
+        seconds = time.perf_counter() - began
+        with torch.enable_grad():
+            loss_fn(model(*batch.inputs), batch.target).backward()
+        slopes = {name: p.grad for name, p in model.named_parameters() if p.grad is not None}
+        true = torch.cat([site.as_directions(slopes)[0].flatten() for site in guide.sites])
+    cosine = torch.cosine_similarity(torch.stack(each).mean(dim=0), true, dim=0)
+    return float(cosine), 1000 * seconds / len(each)
+
+
+def cosines(device: torch.device) -> str:
+    rows = []
+    for name in SMOOTH:
+        found = (_cosine(name, links, device) for links in (False, True))
+        rows.append([name, *(f"{cosine:.2f} ({ms:.0f} ms)" for cosine, ms in found)])
+    title = (
+        f"The cosine between the true gradient of one batch and the guide's estimate after "
+        f"{SECONDS} s, on untrained networks. In brackets is the time of one estimate."
+    )
+    return f"{title}\n\n{Table(['network', 'probes alone', 'with links'], rows).markdown()}"
+
+
+class PlainLeaky(nn.Module):
+    """The equations of `snntorch.Leaky(beta=0.9)`."""
+
+    def forward(self, current: Tensor, potential: Tensor) -> tuple[Tensor, Tensor]:
+        potential = 0.9 * potential + current - (potential > 1).float()
+        return (potential > 1).float(), potential
+
+
+class Spiking(nn.Module):
+    def __init__(self, is_plain: bool) -> None:
+        import snntorch
+
+        super().__init__()
+        self.first, self.second = nn.Linear(784, 128), nn.Linear(128, 10)
+        self.neurons = nn.ModuleList(
+            PlainLeaky() if is_plain else snntorch.Leaky(beta=0.9) for _ in range(2)
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        current, counts = self.first(x), x.new_zeros(len(x), 10)
+        hidden, output = torch.zeros_like(current), counts
+        for _ in range(12):
+            spikes, hidden = self.neurons[0](current, hidden)
+            spikes, output = self.neurons[1](self.second(spikes), output)
+            counts = counts + spikes
+        return counts
+
+
+def neurons(rounds: int, device: torch.device) -> str:
+    x = torch.rand(5000, 784, device=device)
+
+    def train(is_plain: bool) -> None:
+        torch.manual_seed(0)
+        model, data = Spiking(is_plain).to(device), (x, x[:, :10].argmax(dim=1))
+        psotrain.fit(model, data, nn.CrossEntropyLoss(), max_evals=200, seed=0)
+
+    entrants = {"plain": partial(train, True), "snntorch": partial(train, False)}
+    plain, theirs = (ms / 1000 for ms in race(entrants, min(rounds, 3), device, calls=1).values())
+    return (
+        f"A whole `fit` of a 784-128-10 spiking network over 12 steps takes {theirs:.1f} s with "
+        f"snntorch's `Leaky`, and {plain:.1f} s with the same equations written plainly: "
+        f"{theirs / plain:.2f} times as long."
+    )
