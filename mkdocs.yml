@@ -60,6 +60,7 @@ nav:
       - docs/encoder.md
   - Results:
       - docs/swarm-or-backprop.md
+      - docs/networks.md
       - docs/rounded-codes.md
       - docs/bbob.md
       - docs/rate-distortion.md

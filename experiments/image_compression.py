@@ -7,7 +7,7 @@ hidden units fit its figures. Blocks of 4x4 cannot: their floors on Lena are 27.
 import sys
 from collections.abc import Iterator
 from functools import partial
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 from statistics import median
 from typing import Annotated, Any
@@ -102,6 +102,7 @@ def main(
     if "bits" in chosen:
         pictures = list({x.name: x for x in (first, second, *_free(*FREE))}.values())
         tasks = rounded_codes.trials(pictures[: 1 if quick else None], 1 if quick else seeds, quick)
+        tasks = chain(tasks, () if quick else rounded_codes.held_out_trials())
         texts.append(
             rounded_codes.tables(run_tasks(tasks, out / "bits", settings, rounded_codes.LINE))
         )

@@ -7,6 +7,7 @@ from pathlib import Path
 from statistics import median
 
 from experiments.common.tasks import Task
+from psotrain.image.files import read_image
 from psotrain.image.picture import Picture
 from psotrain.image.trials import run_trial
 from psotrain.study import plots
@@ -16,26 +17,35 @@ from psotrain.study.tables import Table
 
 RATIO, BITS = 4, (1, 2, 4)
 MAIN, OTHERS = ("pso-rank+guide", "ste"), ("pso-rank+readout", "adam")
+HELD_OUT = "chelsea.png", "coffee.png", "coins.png", "moon.png", "rocket.jpg", "grass.png"
+"""Photographs that come with scikit-image. Nothing was tuned on them."""
 LINE = "{image}, {method}, {bits} bits, seed {seed}: {mse:.2f}"
 
 
 def trials(pictures: Sequence[Picture], seeds: int, quick: bool) -> Iterator[Task]:
     """The other methods are far behind, and get one seed on two pictures."""
-
-    def row(picture: Picture, method: str, bits: int, seed: int) -> Row:
-        found = run_trial(
-            picture, None, Method(method), RATIO, seed, "mse", 60 if quick else None, bits=bits
-        ).row
-        del found["seconds"]  # A long run shares the machine. `psotrain autoencode` times them.
-        return {key: round(x, 4) if type(x) is float else x for key, x in found.items()}
-
     plan = [
         *product(range(seeds), pictures, BITS, MAIN),
         *product([0], pictures[:3:2], BITS, OTHERS),
     ]
-    for seed, picture, bits, method in plan:
-        key = {"image": picture.name, "method": method, "bits": bits, "seed": seed}
-        yield key, partial(row, picture, method, bits, seed)
+    return (_task(*each, 60 if quick else None) for each in plan)
+
+
+def held_out_trials() -> Iterator[Task]:
+    from skimage.data import data_dir
+
+    paths = (Path(data_dir, name) for name in HELD_OUT)
+    pictures = (Picture(path.stem, read_image(path).gray().pixels) for path in paths)
+    return (_task(0, picture, 2, method) for picture in pictures for method in MAIN)
+
+
+def _task(seed: int, picture: Picture, bits: int, method: str, evals: int | None = None) -> Task:
+    def row() -> Row:
+        found = run_trial(picture, None, Method(method), RATIO, seed, "mse", evals, bits=bits).row
+        del found["seconds"]  # A long run shares the machine. `psotrain autoencode` times them.
+        return {key: round(x, 4) if type(x) is float else x for key, x in found.items()}
+
+    return {"image": picture.name, "method": method, "bits": bits, "seed": seed}, row
 
 
 def draw_headline(rows: Sequence[Row], path: Path) -> None:
@@ -77,4 +87,12 @@ def tables(rows: Sequence[Row]) -> str:
         "image, and in brackets the codes' entropy in bits per pixel. At a fixed length they take "
         f"{', '.join(f'{bits / RATIO:g}' for bits in BITS)}. `adam` trains without the rounding."
     )
-    return f"## Results with rounded codes\n\n{words}\n\n{Table(header, lines, 2).markdown()}\n"
+    errors = {(row["image"], row["method"]): f"{row['mse']:.1f}" for row in rows}
+    names = [Path(name).stem for name in HELD_OUT if (Path(name).stem, MAIN[-1]) in errors]
+    held_out = Table(["MSE", *names], [[m, *(errors[x, m] for x in names)] for m in MAIN])
+    return (
+        f"## Photographs that nothing was tuned on\n\nWith 2-bit codes, and one seed.\n\n"
+        f"{held_out.markdown()}\n\n"
+        * bool(names)
+        + f"## Results with rounded codes\n\n{words}\n\n{Table(header, lines, 2).markdown()}\n"
+    )

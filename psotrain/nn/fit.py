@@ -86,7 +86,8 @@ def fit(
             batch that they see, and a call of a loss that leaves torch as an eighth at least. With
             no limit given: 60,000; 24,000 with a solved readout; and with the guide, the cost of
             3,000 updates or ten epochs, whichever is more.
-        max_seconds: The time allowed, checked after each generation.
+        max_seconds: The time allowed for the whole call, with its set-up and its last passes over
+            the rows. The plan says if those alone need more.
         batch_size: The rows to score on at a time. The default is all of them, but 512 with a
             subspace, a `Dataset` of over 4,096 rows, or the guide and over 2,048 rows.
         readout: "solve" finds a last linear layer by least squares, for each particle, and

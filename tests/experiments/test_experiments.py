@@ -26,9 +26,8 @@ def test_quick_form_writes_its_report(name, tmp_path, monkeypatch):
     assert all(row["function"] in (tmp_path / "report.md").read_text() for row in rows)
 
 
-def test_training_experiment(tmp_path):
-    from experiments import training
-
+@pytest.fixture
+def fashion(tmp_path):
     for part, count in (("train", 300), ("t10k", 40)):
         labels = np.arange(count, dtype=np.uint8) % 2
         images = np.tile(255 * labels[:, None, None], (1, 28, 28))
@@ -36,9 +35,24 @@ def test_training_experiment(tmp_path):
             raw = bytes([0, 0, 8, array.ndim]) + np.array(array.shape, ">u4").tobytes()
             raw += array.tobytes()
             (tmp_path / f"{part}-{name}").write_bytes(gzip.compress(raw) if "gz" in name else raw)
+    return tmp_path
+
+
+def test_networks_experiment(fashion, monkeypatch):
+    from experiments import networks
+
+    monkeypatch.setattr(networks, "_ROWS_TO_TUNE_ON", 50)
+    arguments = ["--quick", "--tasks", "hard tree", "--data", str(fashion), "--out", str(fashion)]
+    assert execute(networks.app, "networks", arguments) == 0
+    assert [row["method"] for row in read_results(fashion)[0]] == list(networks.METHODS)
+
+
+def test_training_experiment(fashion, tmp_path):
+    from experiments import training
+
     arguments = ["--quick", "--tasks", "fashion-error-rate,digits-sign,cartpole"]
     arguments += ["--methods", "pso-rank+guide,guide alone,pso-rank"]
-    arguments += ["--fashion-folder", str(tmp_path), "--out", str(tmp_path)]
+    arguments += ["--fashion-folder", str(fashion), "--out", str(tmp_path)]
     assert execute(training.app, "training", arguments) == 0
     rows = read_results(tmp_path)[0]
     assert [row["task"][0] for row in rows] == list("fffddc") and rows[3]["score"] > 60

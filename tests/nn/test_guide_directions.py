@@ -8,9 +8,10 @@ from torch import nn
 from torch.nn import functional
 
 from psotrain.nn.fit import job_of
-from psotrain.nn.guide.layers import Dense, Kernel, Table
+from psotrain.nn.guide.layers import Dense, Gains, Kernel, Table
 from psotrain.nn.guide.sites import Weights
 from psotrain.nn.kernels.modes import Unrolling
+from psotrain.nn.planning.settings import GuideSettings
 from psotrain.swarm.random import Random
 from tests.helpers import CPU, mlp
 from tests.models import Quantised, Recurrent, Stepping
@@ -39,6 +40,15 @@ class Folded(nn.Module):
         return self.out(h.view(x.shape[1], len(x), 2)).sum(dim=0)
 
 
+class Indexed(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.book, self.out = nn.Parameter(torch.randn(2, 7, 3)), nn.Linear(6, 3)
+
+    def forward(self, x):
+        return self.out(self.book[torch.arange(2), x].flatten(1).tanh())
+
+
 def convolving(layer, *shape):
     width = layer(torch.zeros(1, *shape)).numel()
     return nn.Sequential(layer, nn.Tanh(), nn.Flatten(), nn.Linear(width, 3)), torch.randn(
@@ -58,6 +68,19 @@ CASES = {
         torch.randint(7, (9, 2)),
         Table,
     ),
+    "indexing": lambda: (Indexed(), torch.randint(7, (9, 2)), Table),
+    "attention": lambda: (
+        *convolving(nn.TransformerEncoderLayer(4, 2, 5, 0.0, batch_first=True), 3, 4),
+        Dense,
+    ),
+    "layer norm": lambda: (*convolving(nn.LayerNorm(4), 2, 4), Gains),
+    "group norm": lambda: (*convolving(nn.GroupNorm(2, 4), 4, 3), Gains),
+    "grouped": lambda: (*convolving(nn.Conv2d(4, 6, 2, groups=2), 4, 3, 3), Dense),
+    "depthwise": lambda: (*convolving(nn.Conv1d(3, 3, 3, padding=1, groups=3), 3, 5), Dense),
+    "transposed": lambda: (
+        *convolving(nn.ConvTranspose1d(4, 2, 3, 2, 1, 1, groups=2), 4, 3),
+        Dense,
+    ),
     "conv1d": lambda: (*convolving(nn.Conv1d(3, 2, 3, stride=2, padding=1), 3, 7), Dense),
     "conv2d": lambda: (*convolving(nn.Conv2d(3, 2, (2, 3), dilation=(2, 1)), 3, 5, 5), Dense),
     "conv3d": lambda: (*convolving(nn.Conv3d(2, 2, 2), 2, 3, 3, 3), Dense),
@@ -74,13 +97,16 @@ def traced(model, x, y, loss_fn):
         return job.trace()
 
 
+def guide_of(model, x, y, loss_fn, **settings):
+    with job_of(model, (x, y), loss_fn, guide=GuideSettings(**settings), seed=0).read() as job:
+        return job.guide(facts := job.trace(), job.plan(facts).stages[0])
+
+
 def probed(model, x, y, loss_fn, is_batched, probes=128):
     """Return each site with its directions, from more probes than it has numbers."""
-    with job_of(model, (x, y), loss_fn, guide=True, seed=0).read() as job:
-        choices = job.plan(facts := job.trace())
-        guide = job.guide(facts, choices.stages[0])
+    guide = guide_of(model, x, y, loss_fn, links=False)
     prober, random = guide.estimator.prober, Random(0, CPU, torch.float64)
-    watch = prober.watch(job.setup.batch(0), 0)
+    watch = prober.watch(guide.setup.batch(0), 0)
     for site in guide.sites:
         site.measure([watch], 0.1, random)
         site.probes, site.noise = probes, 1e-6
@@ -88,7 +114,8 @@ def probed(model, x, y, loss_fn, is_batched, probes=128):
             prober.try_batching(site, watch, site.draw(watch, random))
             assert site.is_batched
         drawn = site.draw(watch, random)
-        yield site, drawn.directions(prober.losses(site, watch, drawn, range(probes)))
+        credit = drawn.credit(prober.losses(site, watch, drawn, range(probes)))
+        yield site, site.directions(watch, credit)
 
 
 def assert_parallel(found, gradient):
@@ -107,10 +134,49 @@ def test_enough_probes_give_the_gradient(name, is_batched):
         sites = list(probed(model, x, y, MSE, is_batched))
     assert type(sites[0][0]) is kind and not any(type(site) is Weights for site, _ in sites)
     for site, directions in sites:
-        for direction, parameter in zip(directions, site.parameters.values(), strict=False):
-            is_turned = parameter is getattr(model, "w", None)
-            gradient = parameter.grad.T if is_turned else parameter.grad
-            assert_parallel(direction, gradient.movedim(1, -1) if gradient.ndim > 2 else gradient)
+        for direction, gradient in zip(directions, gradients_of(site), strict=False):
+            assert_parallel(direction, gradient)
+
+
+def gradients_of(site):
+    return site.as_directions({name: p.grad for name, p in site.parameters.items()})
+
+
+class Mixed(nn.Module):
+    """Skips, gates, slices, a pooling, and weights that belong to no layer."""
+
+    def __init__(self):
+        super().__init__()
+        self.first, self.last = nn.Conv1d(2, 6, 3, padding=1), nn.Linear(12, 3)
+        self.places, self.gain = nn.Parameter(torch.randn(6, 8)), nn.Parameter(torch.ones(()))
+
+    def forward(self, x):
+        z = self.first(x) + self.places
+        gate, value = z.chunk(2, dim=1)
+        z = (gate.sigmoid() * value + z[:, :3].flip(2)).mul_(self.gain)
+        return (
+            self.last(functional.avg_pool1d(z, 2).flatten(1))
+            / (1 + z.square().mean((1, 2)))[:, None]
+        )
+
+
+@pytest.mark.parametrize("name", [*CASES, "mixed"])
+def test_links_give_it_with_no_probe_of_the_whole_model(name):
+    model, x = (Mixed(), torch.randn(9, 2, 8)) if name == "mixed" else CASES[name]()[:2]
+    model, y = model.double(), torch.randn(9, 3).double()
+    x = x.double() if x.is_floating_point() else x
+    (MSE(model(x), y) * len(x)).backward()
+    with torch.no_grad():
+        guide = guide_of(model, x, y, MSE, probes=(2, 2))
+        watch = guide.estimator.prober.watch(guide.setup.batch(0), 0)
+        for site in guide.sites:
+            site.measure([watch], 0.1, guide.random)
+        found = guide.estimator.directions(watch, guide.random)
+    assert all(site.is_linked for site in guide.sites)
+    for site in guide.sites:
+        pairs = zip(found[site], gradients_of(site), strict=False)
+        ours, true = (torch.cat([x.flatten() for x in each]) for each in zip(*pairs, strict=True))
+        assert (ours - true).norm() < 0.03 * true.norm()
 
 
 @pytest.mark.parametrize(
@@ -127,10 +193,10 @@ def test_so_they_do_for_any_mean_over_rows_and_for_weights_of_any_kind(loss_fn):
     x, y = torch.randn(20, 5).double(), torch.randint(3, (20,))
     loss_fn(model(x), y).backward()
     with torch.no_grad():
-        (_, first), _, (norm, rest) = probed(model, x, y, loss_fn, is_batched=True)
+        (_, first), (norm, rest), _ = probed(model, x, y, loss_fn, is_batched=True)
     assert_parallel(first[0], model[0].weight.grad)
     assert list(norm.parameters) == ["1.weight", "1.bias"]
-    assert_parallel(rest[0], torch.cat([model[1].weight.grad, model[1].bias.grad]))
+    assert_parallel(torch.cat(rest), torch.cat([model[1].weight.grad, model[1].bias.grad]))
 
 
 def test_a_layer_that_quantises_its_weights_is_probed_at_its_outputs():

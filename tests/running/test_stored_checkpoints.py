@@ -17,7 +17,7 @@ from psotrain.algorithms.registry import REGISTRY
 from psotrain.nn.planning import swarm_rules as rules
 from psotrain.running.migrations import FORMAT
 from tests.helpers import at, sphere
-from tests.running import format_3
+from tests.running import format_3, format_4
 from tests.running.stored_runs import (
     CALLS,
     FITS,
@@ -175,12 +175,7 @@ def names_in(value):
         return {name for item in value for name in names_in(item)}
     if not isinstance(value, dict):
         return set()
-    users = (
-        "model",
-        "buffers",
-        "memory",
-        "penalty",
-    )  # Named by the user's model, or by an algorithm.
+    users = "model", "buffers", "memory", "penalty", "links"  # Named by a model or an algorithm.
     inner = [item for key, item in value.items() if key not in users]
     return {key for key in value if not key.startswith("setting ")} | names_in(inner)
 
@@ -196,9 +191,12 @@ def test_the_stored_names_are_the_documented_ones(tmp_path):
     assert stored == set(re.findall(r"`([^`]+)`", table)) - {"setting NAME"}
 
 
-@pytest.mark.parametrize("name", format_3.RUNS)
-def test_one_of_format_3_opens_whole_and_goes_on(name, tmp_path):
-    call, folder = format_3.RUNS[name][0], SAMPLES / "checkpoints-3"
+LATER = {3: format_3.RUNS, 4: format_4.RUNS}
+
+
+@pytest.mark.parametrize(("version", "name"), [(v, name) for v in LATER for name in LATER[v]])
+def test_one_of_a_later_format_opens_whole_and_goes_on(version, name, tmp_path):
+    call, folder = LATER[version][name][0], SAMPLES / f"checkpoints-{version}"
     stopped = json.loads((folder / "outcomes.json").read_text())[name]
     path = shutil.copy(folder / f"{name}.pt", tmp_path)
     assert call(checkpoint=path, max_evals=stopped["evals"]).best_loss == pytest.approx(

@@ -67,6 +67,12 @@ class Guide:
         self.random = NoiseTable(setup.seed, network.device, network.dtype)
         self.rates = [stage.rate] * len(self.sites)
         self.updates = self.batches = self.measured_at = 0
+        self._planned_passes = self.estimator.passes
+
+    @property
+    def round_updates(self) -> int:
+        """The fewest in a round. They cost more than was planned once a site has been unlinked."""
+        return round(self.stage.round_updates * self._planned_passes / self.estimator.passes)
 
     @property
     def update_cost(self) -> float:

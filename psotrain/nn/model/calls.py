@@ -97,11 +97,12 @@ class Calls:
             return self.one(map_tensors(lambda x: x[0], outputs), targets, like)[None]
         if self.traceable:
             seed = self._seed()
-            each = torch.vmap(
-                lambda x: self._checked(self.call((seed, x, targets)), (x, targets), like).mean(),
-                randomness="same",
-            )
-            losses = each(outputs)
+
+            def each(tensors: list[Tensor]) -> Tensor:  # vmap cannot look into every kind of dict.
+                pair = filled(outputs, tensors), targets
+                return self._checked(self.call((seed, *pair)), pair, like).mean()
+
+            losses = torch.vmap(each, randomness="same")(tensors_in(outputs))
         elif self.has_rows and self._by_rows is not None:
             pairs = [(output, targets) for output in unbound(outputs)]
             return torch.stack([self._spared(rows) for rows in self.values(pairs, like)])

@@ -98,9 +98,7 @@ class Guided(Phase):
     def _next_round(self, engine: Engine) -> None:
         network, guide, size = self.setup.network, self.guide, engine.swarm.size
         (fewest, most), self.origin = self.settings.round_updates, network.read()
-        guide.run(
-            max(min(fewest * (2 + self.round) // 2, most), self.stage.round_updates), size + 4
-        )
+        guide.run(max(min(fewest * (2 + self.round) // 2, most), guide.round_updates), size + 4)
         self.round += 1
         both = torch.stack([self.origin, network.read()])
         network.write(self.origin)

@@ -39,8 +39,9 @@ def find_sites(traits: ModelTraits, facts: Facts) -> Facts:
         raise ObstacleError("there is only one row")
     rows = torch.arange(_ROWS, device=network.device) * max(len(sample) // _ROWS, 1) % len(sample)
     same = [x.reshape(len(sample), -1).eq(x[0].flatten()).all(dim=1) for x in sample.inputs]
-    watches = []
-    for chosen in (rows, torch.cat([torch.stack(same).sum(dim=0).argmin()[None], rows[1:]])):
+    # Both first rows are in both batches, so a quantiser that observes their range sees no change.
+    rows[1], rows[2], watches = 0, torch.stack(same).sum(dim=0).argmin(), []
+    for chosen in (rows, torch.cat([rows[2:3], rows[1:]])):
         # In eval mode, since batch statistics tie the rows together too weakly to matter.
         with network.preserved(), network.seeded(0), in_eval_mode(network.model):
             try:
