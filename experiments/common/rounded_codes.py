@@ -1,7 +1,6 @@
 """The image experiment with codes of a few bits, where the rounding leaves no gradient."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from itertools import product
 from pathlib import Path
 from statistics import median
