@@ -44,6 +44,7 @@ nav:
       - docs/plans.md
       - docs/data.md
       - docs/losses.md
+      - docs/policies.md
       - docs/comparing.md
       - docs/own-loop.md
       - docs/estimators.md

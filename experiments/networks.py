@@ -5,6 +5,7 @@ The runs are limited by time, so make them on a quiet machine.
 
 import sys
 import time
+from collections.abc import Callable
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -28,7 +29,10 @@ from psotrain.support import checks
 TASKS, METHODS = WITH_STEPS | SMOOTH, ("psotrain", "backprop", "PolyStep")
 SECONDS, PILOT_SECONDS, _ROWS_TO_TUNE_ON = 30, 4, 5000
 _ONE_SEED = ("signs, 128", "signs, 4 x 128", *HELD_OUT)
-_TRAINERS = {"backprop": rivals.timed_adam, "PolyStep": rivals.polystep}
+_TRAINERS: dict[str, Callable[..., object]] = {
+    "backprop": rivals.timed_adam,
+    "PolyStep": rivals.polystep,
+}
 
 app = new_app()
 

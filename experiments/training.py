@@ -19,7 +19,7 @@ import typer
 from torch import nn
 
 import psotrain
-from examples import cartpole, digits
+from examples import digits
 from examples.sign_network import Sign, accuracy
 from experiments.common import fashion, rivals
 from experiments.common.small_tasks import one_less_f1, rare_class
@@ -146,11 +146,6 @@ def on_fashion(
     return {"score": score, "evals": evals, "seconds": round(taken, 1), **tuned}
 
 
-def on_cartpole(run: Run) -> Row:
-    steps, episodes = (max(round(count * run.share), 1) for count in (40, 100))
-    return {"score": cartpole.main(steps, run.seed, episodes)}
-
-
 _SMALL, _PARTS = (DEFAULT, "pso-rank", "es"), (DEFAULT, ALONE, "pso-rank")
 _MLP = partial(on_fashion, network="784-128-10")
 TASKS: dict[str, tuple[Callable[[Run], Row], tuple[str, ...]]] = {
@@ -167,7 +162,6 @@ TASKS: dict[str, tuple[Callable[[Run], Row], tuple[str, ...]]] = {
     "digits-batch-128": (partial(on_digits, batch_size=128), (*_SMALL, "adam")),
     "digits-error-rate": (partial(on_digits, loss_fn=digits.error_rate), _SMALL),
     "digits-sign": (partial(on_digits, activation=Sign), (*_SMALL, "ste")),
-    "cartpole": (on_cartpole, ("pso-rank",)),
     "mnist": (on_mnist, (DEFAULT, "pso-rank", "adam")),
 }
 
@@ -206,7 +200,7 @@ def main(
     quick: Annotated[bool, typer.Option("--quick", help="One seed and a tiny budget.")] = False,
     out: Path = Path("results/training"),
 ) -> None:
-    """Print the test accuracy or F1 in percent, or CartPole's return.
+    """Print the test accuracy or F1 in percent.
 
     An interrupted run resumes."""
     chosen = [checks.one_of("task", name, TASKS) for name in split("--tasks", tasks)]

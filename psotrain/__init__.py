@@ -15,6 +15,7 @@ __all__ = [
     "FitResult",
     "History",
     "Plan",
+    "PolicyResult",
     "Result",
     "Search",
     "Status",
@@ -26,6 +27,7 @@ __all__ = [
     "decompress",
     "explain",
     "fit",
+    "fit_policy",
     "functions",
     "list_algorithms",
     "minimize",
@@ -51,6 +53,8 @@ _HOMES = {
     "decompress": "codec.api",
     "fit": "nn.fit",
     "explain": "nn.fit",
+    "fit_policy": "nn.policy.fit",
+    "PolicyResult": "nn.policy.fit",
     "Plan": "nn.planning.plan",
     "SwarmClassifier": "nn.estimators.classifier",
     "SwarmRegressor": "nn.estimators.regressor",
@@ -67,6 +71,7 @@ if TYPE_CHECKING:
     from psotrain.nn.fit import FitResult, explain, fit
     from psotrain.nn.optimizer import SwarmOptimizer
     from psotrain.nn.planning.plan import Plan
+    from psotrain.nn.policy.fit import PolicyResult, fit_policy
     from psotrain.running.tensorboard import TensorBoard
     from psotrain.search import Search, minimize
     from psotrain.study.compare import Comparison, compare

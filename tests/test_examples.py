@@ -19,7 +19,7 @@ def test_sign_network():
 
 
 def test_cartpole():
-    assert cartpole.main(steps=12, test_episodes=5) > 50  # A random policy gets about 20.
+    assert cartpole.main() > 450  # A random policy gets about 20.
 
 
 def test_cnn_on_an_image_folder(tmp_path):

@@ -2,7 +2,6 @@
 
 import io
 import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -53,17 +52,13 @@ def test_a_folder_that_refuses_files_is_asked_once(tmp_path, monkeypatch):
 
 
 def test_spawned_workers_take_a_lambda_and_windows_gets_at_most_61(monkeypatch):
-    asked, shift = [], 0.25
-
-    def one_spawned(count, **options):
-        monkeypatch.undo()
-        asked.append(count)
-        return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), **options)
-
-    monkeypatch.setattr(workers, "ProcessPoolExecutor", one_spawned)
-    monkeypatch.setattr(workers, "sys", type("Windows", (), {"platform": "win32"}))
+    shift, spawning = 0.25, multiprocessing.get_context("spawn")
+    with monkeypatch.context() as patch:
+        patch.setattr(workers, "sys", type("Windows", (), {"platform": "win32"}))
+        assert workers.count_of(100) == 61
+    monkeypatch.setattr("psotrain.running.pool.multiprocessing.get_context", lambda *_: spawning)
     run = partial(minimize, lambda x: ((x - shift) ** 2).sum(), (0, 1), dim=2, max_evals=60, seed=0)
-    assert run(workers=100).history == run(vectorized=False).history and asked == [61]
+    assert run(workers=2).history == run(vectorized=False).history
 
 
 @pytest.mark.parametrize("encoding", ["ascii", "cp932"])

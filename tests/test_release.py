@@ -43,7 +43,7 @@ def test_the_package_imports_what_it_declares_and_nothing_else():
     declared = {
         re.match(r"\w+", line)[0].replace("pillow", "PIL") for line in project["dependencies"]
     }
-    extras = "cocoex", "pi_heif", "sklearn", "tifffile"
+    extras = "cocoex", "gymnasium", "pi_heif", "sklearn", "tifffile"
     assert imported - sys.stdlib_module_names - {"psotrain", *extras} == declared
 
 

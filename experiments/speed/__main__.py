@@ -11,6 +11,7 @@ from experiments.speed import (
     codec,
     convergence,
     credit,
+    episodes,
     generations,
     guide,
     models,
@@ -24,7 +25,7 @@ from psotrain.support import checks
 
 PARTS = (
     "accuracy,models,operations,generation,runs,pycma,floor,scaling,memory,guide,credit,neurons,"
-    "ranks,codec,help"
+    "episodes,ranks,codec,help"
 )
 
 app = new_app()
@@ -53,6 +54,7 @@ def main(
         "guide": lambda: guide.growth(rounds, target),
         "credit": lambda: credit.cosines(target),
         "neurons": lambda: credit.neurons(rounds, target),
+        "episodes": lambda: episodes.shares_and_workers(rounds),
         "ranks": lambda: processes.two_ranks(rounds),
         "codec": codec.compress_and_decompress,
         "help": lambda: processes.help_time(rounds),

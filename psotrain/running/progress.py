@@ -43,6 +43,6 @@ def progress_bar(label: str, enabled: bool | None) -> Iterator[Callable[[Status]
             nonlocal due
             if move is not None and status.seconds >= due:
                 due = status.seconds + _SECONDS_BETWEEN_UPDATES
-                move(status.progress, f"loss {status.best_loss:.4g}, {status.evals:,} evaluations")
+                move(status.progress, status._summary())
 
         yield show

@@ -3,8 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +11,13 @@ import cloudpickle
 import numpy as np
 import torch
 
+from psotrain.running.pool import Pool
 from psotrain.support import checks
 from psotrain.support.nested import map_tensors
 
 Workers = int | Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
-_MOST_ON_WINDOWS, _MESSAGES_PER_WORKER = 61, 16
+_MOST_ON_WINDOWS = 61
 
 
 @dataclass(frozen=True)
@@ -44,19 +44,6 @@ def _unpickled(pickled: bytes) -> _OnArrays:
     return _OnArrays(cloudpickle.loads(pickled))
 
 
-_installed: _OnArrays
-
-
-def _install(f: _OnArrays) -> None:
-    global _installed
-    _installed = f
-    torch.set_num_threads(1)  # A forked process can hang on its parent's thread pool.
-
-
-def _call_installed(item: Any) -> Any:
-    return _installed(item)
-
-
 def count_of(workers: Workers | None) -> int:
     """Return the number of processes. That behind a map is unknown, and taken to be the cores'."""
     cores = os.cpu_count() or 1
@@ -67,22 +54,19 @@ def count_of(workers: Workers | None) -> int:
 
 @contextmanager
 def mapping(
-    f: Callable[[Any], Any], workers: Workers | None
-) -> Iterator[Callable[[Any], list] | None]:
-    """Yield a function that returns `f` of each item, if there are `workers`, as in SciPy."""
+    f: Callable[[Any], Any], workers: Workers | None, is_overdue: Callable[[], bool] = bool,
+    timeout: float | None = None,
+) -> Iterator[Callable[[Any], list] | None]:  # fmt: skip
+    """Yield a function that returns `f` of each item, if there are `workers`, as in SciPy.
+
+    Where a worker of ours dies or is given up on, the result is a `Lost`.
+    """
     if callable(workers):
+        if timeout is not None:
+            raise ValueError("timeout needs workers to be a number, since a map cannot be stopped")
         yield lambda items: list(workers(_OnArrays(f), list(map(_as_arrays, items))))
-        return
-    if (count := count_of(workers)) == 1:
+    elif (count := count_of(workers)) == 1 and timeout is None:
         yield None
-        return
-    pool = ProcessPoolExecutor(count, initializer=_install, initargs=(_OnArrays(f),))
-
-    def each(items: Any) -> list:
-        together = len(items) // (_MESSAGES_PER_WORKER * count) + 1
-        return list(pool.map(_call_installed, map(_as_arrays, items), chunksize=together))
-
-    try:
-        yield each
-    finally:
-        pool.shutdown(cancel_futures=True)
+    else:
+        with closing(Pool(_OnArrays(f), count, timeout, is_overdue)) as pool:
+            yield lambda items: pool.map(list(map(_as_arrays, items)))

@@ -61,6 +61,10 @@ class Budget:
             return "max_seconds"
         return None
 
+    def is_overdue(self) -> bool:
+        """Whether calls that are still running may be given up."""
+        return self.max_seconds is not None and self.clock > self.max_seconds
+
     @property
     def spent(self) -> np.ndarray:
         """Each run's progress from 0 to 1. Evaluations rule where given: they can be repeated."""

@@ -31,6 +31,9 @@ class Status:
         """The lowest loss so far. Reading it waits for the device."""
         return float(self._losses.min())
 
+    def _summary(self) -> str:
+        return f"loss {self.best_loss:.4g}, {self.evals:,} evaluations"
+
 
 class History(Sequence[float]):
     """The lowest loss after each generation, as a sequence of floats.

@@ -50,12 +50,20 @@ def test_networks_experiment(fashion, monkeypatch):
 def test_training_experiment(fashion, tmp_path):
     from experiments import training
 
-    arguments = ["--quick", "--tasks", "fashion-error-rate,digits-sign,cartpole"]
+    arguments = ["--quick", "--tasks", "fashion-error-rate,digits-sign"]
     arguments += ["--methods", "pso-rank+guide,guide alone,pso-rank"]
     arguments += ["--fashion-folder", str(fashion), "--out", str(tmp_path)]
     assert execute(training.app, "training", arguments) == 0
     rows = read_results(tmp_path)[0]
-    assert [row["task"][0] for row in rows] == list("fffddc") and rows[3]["score"] > 60
+    assert [row["task"][0] for row in rows] == list("fffdd") and rows[3]["score"] > 60
+
+
+def test_policies_experiment(tmp_path):
+    from experiments import policies
+
+    words = ["--quick", "--environments", "Acrobot-v1", "--methods", "psotrain", "--out"]
+    assert execute(policies.app, "policies", [*words, str(tmp_path)]) == 0
+    assert 10_000 < read_results(tmp_path)[0][0]["curve"][-1][0] <= 15_000
 
 
 def test_estimators_experiment(tmp_path, monkeypatch):

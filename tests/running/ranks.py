@@ -13,11 +13,12 @@ from unittest.mock import patch
 import torch
 from torch import nn
 
-from psotrain import fit, minimize
+from psotrain import fit, fit_policy, minimize
 from psotrain.cli.main import main
 from psotrain.nn.guide.prober import Prober
 from psotrain.swarm import engine
-from tests.helpers import Spy, mlp, sphere
+from tests.helpers import Spy, mlp, sphere, weights_of
+from tests.nn.environments import Reach
 
 RANK = int(os.environ.get("RANK", 0))
 
@@ -100,10 +101,18 @@ def drifting():
         engine.Engine.generation = real
 
 
+def policy():
+    """Return the weights, their return, and this rank's share of the steps."""
+    made, model = [], mlp(2, 1)
+    result = fit_policy(model, lambda: made.append(Reach()) or made[-1], max_steps=4000)
+    return weights_of(model).tolist(), result.mean_return, sum(x.calls for x in made) / result.steps
+
+
 def scenarios():
     function(spy := Spy())
     return {name: run() for name, run in REPEATABLE.items()} | {
         "guided": guided(),
+        "policy": policy(),
         "bench": (*bench("two"), str(Path("two").resolve())),
         "points": len(spy.points),
         "unseeded": outcome(seed=None),

@@ -63,6 +63,11 @@ def test_the_ranks_share_the_guides_probes(found):
     assert probes == others < 0.55 * all_probes
 
 
+def test_the_ranks_share_a_policys_episodes(found):
+    first, second = (each["policy"] for each in found)
+    assert first[:2] == second[:2] and first[1] > -1 and max(first[2], second[2]) < 0.65
+
+
 def test_each_rank_scores_half_of_the_points(found):
     assert [each["points"] for each in found] == [450, 450]
 

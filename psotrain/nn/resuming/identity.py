@@ -14,7 +14,7 @@ from psotrain.support.stored import State, digest
 def rewind(network: Network, file: Checkpoint) -> None:
     """Give the model the weights and buffers that the checkpoint's run began with."""
     frozen = [p for p in network.model.parameters() if not p.requires_grad]
-    file.expect(lambda: {"model": _described(network), "frozen weights": digest(frozen)})
+    file.expect(lambda: {"model": described(network), "frozen weights": digest(frozen)})
     format_1.check_sizes(network, file)
     if file.state is not None:
         network.write(file.state["start"])
@@ -26,7 +26,7 @@ def check_file(trainer: SwarmTrainer, file: Checkpoint) -> None:
     format_1.check_checksums(trainer, file)
 
 
-def _described(network: Network) -> State:
+def described(network: Network) -> State:
     """Describe the model in terms that outlast a version of torch, as its printed form does not."""
     model = network.model
     return {

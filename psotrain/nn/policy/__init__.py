@@ -1,0 +1,1 @@
+"""Trains a policy on an environment. Only this folder needs gymnasium."""

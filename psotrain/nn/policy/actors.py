@@ -1,0 +1,102 @@
+"""Many sets of a policy's weights, each acting on an observation of its own."""
+
+import copy
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import torch
+from gymnasium.vector.utils import batch_space
+from torch import Tensor, nn
+
+from psotrain.nn.model.layers import in_eval_mode
+from psotrain.nn.model.memory import keeps_tensors
+from psotrain.nn.model.network import Network, Weights
+from psotrain.nn.policy.spaces import Spaces
+from psotrain.support.nested import map_tensors
+
+_ROWS = 3
+
+
+class Actors:
+    """Finds by trial how the policy takes its observations, and whether vmap can batch it."""
+
+    def __init__(self, network: Network, spaces: Spaces) -> None:
+        self.network, batch = network, batch_space(copy.deepcopy(spaces.observation), _ROWS)
+        batch.seed(0)
+        self.sample = self.tensor(spaces.rows(batch.sample()).clip(-10, 10))
+        with network.preserved(), in_eval_mode(network.model):
+            self.spaces = self._fitted(spaces)
+            if not self._repeated().equal(self._repeated()):
+                raise ValueError(
+                    "the policy keeps state from one call to the next, which episodes would share: "
+                    "put the past into the observation, as gymnasium's FrameStackObservation does"
+                )
+            self.is_batched = not keeps_tensors(self._repeated) and self._can_batch()
+
+    def tensor(self, rows: np.ndarray) -> Tensor:
+        return torch.from_numpy(rows).to(self.network.dtype).to(self.network.device)
+
+    def forward(self, rows: Tensor, weights: Weights | None = None) -> Tensor:
+        return self.network.run((self.spaces.inputs(rows),), weights)
+
+    def of(self, flat: Tensor) -> Callable[[np.ndarray], np.ndarray]:
+        """Return a function from each set's observation to its action."""
+        weights = self.network.layout.split(flat)
+        each = self._batched if self.is_batched else self._looped
+        return lambda rows: self.spaces.actions(
+            each(self.tensor(rows)[:, None], weights).numpy(force=True)
+        )
+
+    def _batched(self, rows: Tensor, weights: Weights) -> Tensor:
+        return torch.vmap(self.forward, randomness="different")(rows, weights)
+
+    def _looped(self, rows: Tensor, weights: Weights) -> Tensor:
+        each = ({name: w[index] for name, w in weights.items()} for index in range(len(rows)))
+        return torch.stack(list(map(self.forward, rows, each)))
+
+    def _repeated(self) -> Tensor:
+        with self.network.seeded(0):
+            return self.forward(self.sample).nan_to_num()
+
+    def _can_batch(self) -> bool:
+        weights = self.network.layout.split(self.network.read().expand(_ROWS, -1))
+        with suppress(RuntimeError, ValueError, TypeError), self.network.seeded(0):
+            return self._batched(self.sample[:, None], weights).numel() > 0
+        return False
+
+    def _fitted(self, spaces: Spaces) -> Spaces:
+        faults = dict[str, str]()
+        for form in (spaces, replace(spaces, is_flat=True)):
+            given = form.inputs(self.sample)
+            try:
+                with self.network.seeded(0):
+                    output = self.network.run((given,))
+            except Exception as error:
+                fault = f"it fails ({str(error).strip().splitlines()[0]})"
+            else:
+                is_tensor = isinstance(output, Tensor)
+                if is_tensor and (output.shape[:1], output.numel()) == (
+                    (_ROWS,),
+                    _ROWS * form.outputs,
+                ):
+                    return form
+                fault = f"it gives {_shapes(output) if is_tensor else 'a ' + type(output).__name__}"
+            faults[_shapes(given)] = fault
+        layers = [x for x in self.network.model.modules() if isinstance(x, nn.Linear)]
+        ends = (
+            layers
+            and f" Its layers take {layers[0].in_features} and give {layers[-1].out_features}."
+        )
+        raise ValueError(
+            f"the policy does not fit the observations, {spaces.observation}, and the actions, "
+            f"{spaces.action}. For {_ROWS} observations it must give {[_ROWS, spaces.outputs]}, "
+            "but "
+            + "; ".join(f"on {given} {fault}" for given, fault in faults.items())
+            + f".{ends or ''}"
+        )
+
+
+def _shapes(tensors: object) -> str:
+    return str(map_tensors(lambda x: list(x.shape), tensors))

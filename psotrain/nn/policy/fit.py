@@ -1,0 +1,102 @@
+"""Train a policy on an environment."""
+
+import os
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import nn
+
+from psotrain.nn.model.layers import in_eval_mode
+from psotrain.nn.planning.plan import Plan
+from psotrain.running.loop import Callback
+from psotrain.running.workers import Workers
+from psotrain.swarm.algorithm import Algorithm
+from psotrain.swarm.result import History
+
+if TYPE_CHECKING:
+    from psotrain.nn.policy.spaces import Spaces
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyResult:
+    """The outcome of `fit_policy`.
+
+    Attributes:
+        mean_return: That of the trained policy, on 20 fresh episodes that chose nothing.
+        steps: Those taken in the environments, without the 20 episodes.
+        history: The mean return at the latest check, after each generation. Its `evals` are steps.
+        method: What ran, such as "pso-rank+guide".
+        plan: What ran and why, with what ended it.
+    """
+
+    mean_return: float
+    steps: int
+    history: History = field(repr=False)
+    method: str
+    plan: Plan = field(repr=False)
+    _policy: nn.Module = field(repr=False)
+    _spaces: "Spaces" = field(repr=False)
+
+    def act(self, observation: Any) -> Any:
+        """Return the policy's action for one observation, in the form that `env.step` takes."""
+        like = next(p for p in self._policy.parameters() if p.requires_grad)
+        if len(rows := self._spaces.rows(observation)) != 1:
+            raise ValueError(f"act takes one observation, of {self._spaces.observation}")
+        with torch.no_grad(), in_eval_mode(self._policy):
+            output = self._policy(self._spaces.inputs(torch.from_numpy(rows).to(like)))
+        action = self._spaces.actions(output.reshape(1, -1).numpy(force=True))[0, ...]
+        return action if hasattr(self._spaces.action, "low") else int(action)
+
+
+def fit_policy(
+    policy: nn.Module,
+    env: Any,
+    *,
+    algorithm: str | Algorithm = "auto",
+    max_steps: int | None = None,
+    max_seconds: float | None = None,
+    target: float | None = None,
+    workers: Workers | None = None,
+    seed: int | None = None,
+    device: str | torch.device | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+) -> PolicyResult:
+    """Train `policy` for the highest return, and leave the best weights in it.
+
+    So do Ctrl-C, SIGTERM and an exception from the environment, which are passed on. Under
+    `torchrun`, the ranks share the episodes. It needs the extra `policy`; see docs/policies.md.
+
+    Args:
+        policy: A module from a batch of raw observations to outputs. A box action is the output
+            clipped to the box, and a discrete one is its argmax. It runs in eval mode.
+        env: A gymnasium id, an environment, a function that makes one, or a vector environment.
+        algorithm: "auto" follows mirrored probes, whose noise and step PSO-rank decides. A name
+            from `list_algorithms()`, or an object from `psotrain.algorithms`, runs alone.
+        max_steps: The most steps to take in the environments. With no limit given, a million.
+        max_seconds: The time allowed for the whole call.
+        target: Stops the run once the mean return is reliably this high.
+        workers: Spreads the episodes over this many processes (-1 for all cores).
+        seed: Makes the run repeatable. The global random state is neither used nor changed.
+        device: Where the policy runs. It goes back to its own device afterwards.
+        checkpoint: A file to save to from time to time and on any stop, and to resume from. A
+            resumed run takes from it whatever you leave at its default.
+        callback: Called with a `Status` after each generation; a true value stops the run. Its
+            `evals` are steps, its `best_loss` is minus the best return, and the policy holds the
+            weights that got that.
+        progress: Whether to show a bar. The default shows one in a terminal or notebook.
+
+    Examples:
+        >>> result = fit_policy(nn.Linear(4, 2), "CartPole-v1", target=100, seed=0)
+        >>> result.mean_return > 90
+        True
+    """
+    given = dict(locals())
+    if not find_spec("gymnasium"):
+        raise ImportError("fit_policy needs gymnasium: install psotrain's extra `policy`")
+    from psotrain.nn.policy.job import train
+
+    return PolicyResult(**train(**given))

@@ -1,0 +1,135 @@
+"""Processes that call one function, and that may die or hang without harm to the others."""
+
+import enum
+import math
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass
+from typing import Any
+
+import loky
+import torch
+
+_MESSAGES_PER_WORKER, _SECONDS_BETWEEN_LOOKS, _FIRST_PATIENCE = 16, 0.05, 10
+
+
+class Lost(enum.Enum):
+    """Stands in the place of a result."""
+
+    DIED = "killed its worker"
+    TIMED_OUT = "took longer than timeout"
+    OVERDUE = "was still running after max_seconds"
+
+
+_installed: Callable[[Any], Any]
+
+
+def _install(f: Callable[[Any], Any]) -> None:
+    global _installed
+    _installed = f
+    torch.set_num_threads(1)  # A forked process can hang on its parent's thread pool.
+    signal.signal(signal.SIGINT, lambda *_: None)  # The parent decides when to stop.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+def _call_installed(items: list) -> list:
+    return list(map(_installed, items))
+
+
+@dataclass
+class _Worker:
+    """It has an executor to itself, so that it is known whose call a death was."""
+
+    executor: loky.ProcessPoolExecutor
+    future: Future
+    indices: Sequence[int] = ()
+    """Those of the items that it is busy with. It has none while it starts."""
+    since: float = math.inf
+
+
+class Pool:
+    """`timeout` limits each call, and once the run `is_overdue`, one that hangs ends them all."""
+
+    def __init__(
+        self, f: Callable[[Any], Any], size: int, timeout: float | None,
+        is_overdue: Callable[[], bool],
+    ) -> None:  # fmt: skip
+        self.f, self.size, self.timeout, self.is_overdue = f, size, timeout, is_overdue
+        self._workers, self._longest = list[_Worker](), 0.0
+
+    def map(self, items: list) -> list:
+        """Return each item's result, or how it was lost. An exception of `f` is passed on."""
+        together = 1 if self.timeout else len(items) // (_MESSAGES_PER_WORKER * self.size) + 1
+        everything, results = range(len(items)), [Lost.OVERDUE] * len(items)
+        waiting = deque[Sequence[int]](everything[i : i + together] for i in everything[::together])
+        try:
+            while waiting or any(worker.indices for worker in self._workers):
+                self._hand_out(waiting, items)
+                busy = [x.future for x in self._workers if x.indices or not x.future.done()]
+                wait(busy, _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED)
+                for worker in [worker for worker in self._workers if worker.indices]:
+                    self._collect(worker, waiting, results)
+                if self.is_overdue() and any(map(self._hangs, self._workers)):
+                    self.close()
+                    break
+        except BaseException:
+            self.close()
+            raise
+        return results
+
+    def close(self) -> None:
+        while self._workers:
+            self._end(self._workers[-1])
+
+    def _hand_out(self, waiting: deque, items: list) -> None:
+        while waiting and len(self._workers) < self.size:
+            context = multiprocessing.get_context()
+            executor = loky.ProcessPoolExecutor(1, None, None, None, context, _install, (self.f,))
+            self._workers.append(_Worker(executor, executor.submit(_call_installed, [])))
+        for worker in [x for x in self._workers if not x.indices and x.future.done()]:
+            if waiting:
+                worker.future.result()  # A worker that cannot even start is no fault of an item.
+                try:
+                    worker.future = worker.executor.submit(
+                        _call_installed, [items[i] for i in waiting[0]]
+                    )
+                except loky.BrokenProcessPool:  # It died while it was idle.
+                    self._end(worker)
+                else:
+                    worker.indices, worker.since = waiting.popleft(), time.monotonic()
+
+    def _collect(self, worker: _Worker, waiting: deque, results: list) -> None:
+        indices, future = worker.indices, worker.future
+        if not future.done():
+            if time.monotonic() - worker.since > (self.timeout or math.inf):
+                results[indices[0]] = Lost.TIMED_OUT
+                self._end(worker)
+        elif isinstance(future.exception(), loky.process_executor.TerminatedWorkerError):
+            results[indices[0]] = Lost.DIED
+            waiting.extend([index] for index in indices if len(indices) > 1)
+            self._end(worker)
+        else:
+            results[indices[0] : indices[-1] + 1], worker.indices = future.result(), ()
+            self._longest = max(self._longest, time.monotonic() - worker.since)
+
+    def _hangs(self, worker: _Worker) -> bool:
+        patience = 3 * self._longest + 1 if self._longest else _FIRST_PATIENCE
+        return bool(worker.indices) and time.monotonic() - worker.since > patience
+
+    def _end(self, worker: _Worker) -> None:
+        """An idle one leaves in good order, so that what it has printed is not lost."""
+        self._workers = [other for other in self._workers if other is not worker]
+        worker.executor.shutdown(kill_workers=not worker.future.done())
