@@ -2,18 +2,21 @@
 
 import os
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
+import cloudpickle
 import torch
 from torch import Tensor
 
-from psotrain.algorithms.registry import recall
-from psotrain.minimising.bounds import Bounds, Points, Vector
+from psotrain.algorithms.registry import PSO_RANK, REGISTRY, recall
+from psotrain.minimising.bounds import Bounds, Points, Vector, corners
 from psotrain.minimising.box import Box
 from psotrain.minimising.calling import Caller, Written, as_losses
 from psotrain.minimising.choice import choose_algorithm
 from psotrain.minimising.constrained import Minimiser
 from psotrain.minimising.constraints import read_constraints
+from psotrain.minimising.dialogue import Dialogue
 from psotrain.minimising.noisy import NoisyMinimiser
 from psotrain.running.checkpoint import Checkpoint
 from psotrain.running.loop import Callback, run_safely
@@ -21,13 +24,14 @@ from psotrain.running.team import Team
 from psotrain.running.workers import Workers, mapping
 from psotrain.support import checks
 from psotrain.support.defaults import DefaultCount, DefaultName
-from psotrain.support.stored import State, digest
+from psotrain.support.stored import State, digest, on_host
 from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.budget import Budget
-from psotrain.swarm.engine import Exchange, answer
+from psotrain.swarm.engine import answer
 from psotrain.swarm.result import Result
 
 _ONE_RUN = DefaultCount(1)
+_SEARCH_FORMAT = 1
 
 
 def minimize(
@@ -48,6 +52,7 @@ def minimize(
     vectorized: bool = True,
     numpy: bool = False,
     workers: Workers | None = None,
+    timeout: float | None = None,
     seed: int | None = None,
     device: str | torch.device | None = None,
     dtype: torch.dtype | None = None,
@@ -65,8 +70,8 @@ def minimize(
         dim: The number of dimensions, where `bounds` and `x0` do not tell it.
         x0: A point to evaluate first, or several as rows. The result is never worse.
         start: A box inside `bounds` to draw the first positions from.
-        constraints: One or a list of: SciPy's `LinearConstraint`, `NonlinearConstraint` or dict, or
-            a function that is at most zero where it holds. `result.feasible` says if they do.
+        constraints: One or a list of: SciPy's `LinearConstraint`, `NonlinearConstraint`, `Bounds`
+            or dict, or a function that is at most zero where it holds. See `result.feasible`.
         integrality: Which dimensions take whole numbers: True or False, for all or for each.
         noisy: Says that `f` gives another loss each time. `best_loss` is then the mean of fresh
             evaluations at `best_x`, and not the luckiest one.
@@ -75,12 +80,15 @@ def minimize(
         particles: The size of the swarm. The default is the algorithm's own.
         max_evals: The evaluations that each run may spend. With no limit given, 10,000 per
             dimension up to 300,000, and fewer again above 3,000 dimensions.
-        max_seconds: The time allowed, checked after each generation.
+        max_seconds: The time allowed, checked after each generation. A worker that hangs is
+            given up on soon after it.
         runs: The number of independent runs, made as one batch.
         vectorized: If false, `f` maps one point, `[dim]`, to a number.
         numpy: If true, `f` is given NumPy arrays in place of tensors.
         workers: Spreads such a one-point `f` over this many processes (-1 for all cores), or over
-            a map-like callable such as `pool.map`. It implies `vectorized=False`.
+            a map-like callable such as `pool.map`. It implies `vectorized=False`. A point that
+            kills its worker counts as worst.
+        timeout: The seconds that one evaluation in a worker may take, before it counts as worst.
         seed: Makes the run repeatable. The global random state is neither used nor changed.
         device: Where the swarm lives. The default is that of `x0` or `bounds`, else the CPU.
         dtype: `torch.float64` (the default, where the device has it) or `torch.float32`.
@@ -107,8 +115,12 @@ def minimize(
     budget = file.budget(max_evals, max_seconds, file.recall("runs", runs))
     seed = team.from_leader(lambda: checks.seed(file.recall("seed", seed)))
     particles, noisy = file.recall("particles", particles), noisy or bool(file.earlier.get("noisy"))
+    vectorized = vectorized and workers is None
+    if timeout is not None and vectorized:
+        raise ValueError("timeout limits the evaluation of one point: pass workers=1 or more")
+    timeout = None if timeout is None else checks.positive("timeout", timeout)
     engine = _engine(
-        algorithm, box, budget, particles, seed, constraints, noisy, numpy, file.earlier
+        algorithm, box, budget, particles, seed, noisy, file.earlier, constraints, numpy, vectorized
     )
 
     def identity() -> State:
@@ -117,18 +129,25 @@ def minimize(
 
     team.agree(lambda: identity() | budget.limits)
     file.expect(identity)
-    written = Written(f, vectorized and workers is None, numpy)
-    with mapping(written.on_tensors, workers) as each:
-        engine.objective = team.share(Caller(written, each))
+    if file.state is not None and not engine.accepts(file.state):
+        raise ValueError(
+            f"the checkpoint {file.path} is from another run: its best point breaks the constraints"
+        )
+    written = Written(f, vectorized, numpy)
+    with mapping(written.on_tensors, workers, budget.is_overdue, timeout) as each:
+        engine.objective = team.share(caller := Caller(written, each))
         reason = run_safely(engine, callback, progress, file, team)
         answer(engine.conclusion(), engine.objective)
+    if engine.swarm.gf.isinf().all():
+        caller.casualties.require_any()
     return engine.result(reason)
 
 
 class Search:
     """`minimize` turned inside out: you ask for points and tell their losses.
 
-    The arguments are those of `minimize`, and the same seed gives the same result.
+    The arguments are those of `minimize`, and the same seed gives the same result. It can be
+    pickled or copied at any moment, also between `ask` and `tell`.
 
     Examples:
         >>> search = Search((-5, 5), dim=2, max_evals=3000, seed=0)
@@ -159,53 +178,75 @@ class Search:
         dtype: torch.dtype | None = None,
     ) -> None:
         box = _box(bounds, dim, x0, start, device, dtype, integrality)
-        budget, self._numpy = Budget(max_evals, None, runs), numpy
-        self._engine = _engine(
-            algorithm, box, budget, particles, seed, constraints, noisy, numpy, {}
-        )
-        self._reason = "running"
-        self._exchange = self._generations()
-        self._points: Tensor | None = next(self._exchange)
-        self._asked = False
+        budget = Budget(max_evals, None, runs)
+        engine = _engine(algorithm, box, budget, particles, seed, noisy, {}, constraints, numpy)
+        self._dialogue, self._numpy, self._constraints = Dialogue(engine), numpy, constraints
+        self._space = {
+            "bounds": corners("bounds", bounds, box.dtype),
+            "start": None if start is None else corners("start", start, box.dtype),
+            "x0": box.x0,
+        }
 
     @property
     def done(self) -> bool:
         """Whether the budget is spent."""
-        return self._points is None
+        return self._dialogue.points is None
 
     @property
     def result(self) -> Result:
         """The result so far."""
-        if self._engine.swarm.generation == 0:
+        if self._dialogue.engine.swarm.generation == 0:
             raise RuntimeError("there is no result until the first generation has been told")
-        return self._engine.result(self._reason)
+        return self._dialogue.engine.result(self._dialogue.reason)
 
     def ask(self) -> Any:
         """Return the points to evaluate, `[n, dim]`: the same ones, until `tell` is called.
 
         They are a tensor, or with `numpy=True` an array.
         """
-        if self._points is None:
+        if (points := self._dialogue.points) is None:
             raise RuntimeError("the search is done: its budget is spent")
-        self._asked = True
-        return self._points.clone().numpy(force=True) if self._numpy else self._points.clone()
+        self._dialogue.is_asked = True
+        return points.clone().numpy(force=True) if self._numpy else points.clone()
 
     def tell(self, losses: Vector) -> None:
         """Give the losses, `[n]`, of the points last asked for."""
-        if self._points is None or not self._asked:
+        if (points := self._dialogue.points) is None or not self._dialogue.is_asked:
             raise RuntimeError("call ask() before each tell()")
-        checked = as_losses(losses, self._points, "tell() needs")
-        self._asked = False
-        try:
-            self._points = self._exchange.send(checked)
-        except StopIteration:
-            self._points = None
+        self._dialogue.tell(as_losses(losses, points, "tell() needs"))
 
-    def _generations(self) -> Exchange[None]:
-        while (reason := self._engine.stop_reason) is None:
-            yield from self._engine.generation()
-        yield from self._engine.conclusion()
-        self._reason = reason
+    def __getstate__(self) -> State:
+        """See docs/formats.md. It names no class of psotrain's, so that those may change."""
+        engine = self._dialogue.engine
+        is_ours = type(engine.algorithm) in REGISTRY.values()
+        return {
+            "format": _SEARCH_FORMAT,
+            "identity": engine.identity | {"device": str(engine.box.device)},
+            "max_evals": engine.budget.max_evals,
+            "numpy": self._numpy,
+            "code": cloudpickle.dumps((None if is_ours else engine.algorithm, self._constraints)),
+            **on_host(self._space | self._dialogue.state()),
+        }
+
+    def __setstate__(self, state: State) -> None:
+        if state["format"] > _SEARCH_FORMAT:
+            raise ValueError(
+                f"the Search has format {state['format']}, which needs a newer psotrain"
+            )
+        was, self._numpy = state["identity"], state["numpy"]
+        self._space = {key: state[key] for key in ("bounds", "start", "x0")}
+        algorithm, self._constraints = cloudpickle.loads(state["code"])
+        bounds, start = (
+            x and SimpleNamespace(lb=x[0], ub=x[1]) for x in (state["bounds"], state["start"])
+        )
+        dtype = getattr(torch, was["dtype"].removeprefix("torch."))
+        box = _box(bounds, was["dim"], state["x0"], start, was["device"], dtype, was["integrality"])
+        engine = _engine(
+            algorithm or PSO_RANK, box, Budget(state["max_evals"], None, was["runs"]),
+            was["particles"], was["seed"], bool(was["noisy"]), {} if algorithm else was,
+            self._constraints, self._numpy,
+        )  # fmt: skip
+        self._dialogue = Dialogue(engine, state)
 
 
 def _home(bounds: Bounds, x0: Points | None) -> torch.device:
@@ -230,7 +271,7 @@ def _box(
 
 def _engine(
     algorithm: str | Algorithm, box: Box, budget: Budget, particles: int | None, seed: int | None,
-    constraints: object, noisy: bool, numpy: bool, earlier: State,
+    noisy: bool, earlier: State, constraints: object, numpy: bool, vectorized: bool = True,
 ) -> Minimiser:  # fmt: skip
     if budget.max_evals is None and budget.max_seconds is None:
         # The last term keeps a huge problem from running for hours unasked.
@@ -240,8 +281,6 @@ def _engine(
         if particles is None and usual is not None:
             particles = max(usual, 0 if box.x0 is None else len(box.x0))
         algorithm = DefaultName(name)
-    kind, checked = (
-        NoisyMinimiser if noisy else Minimiser,
-        read_constraints(constraints, box, numpy),
-    )
+    kind = NoisyMinimiser if noisy else Minimiser
+    checked = read_constraints(constraints, box, numpy, vectorized)
     return kind(recall(algorithm, earlier), box, budget, particles, seed, checked)

@@ -43,7 +43,7 @@ def no_float64(name, op, args):
 
 
 def old_mps(name, op, args):
-    if name in ("cholesky_solve", "linalg_qr"):
+    if name in ("cholesky_solve", "linalg_qr", "special_ndtri"):
         raise NotImplementedError(f"{name} is not implemented for this device")
     if name == "random_" and args[1] == -(2**63):
         raise RuntimeError("random_ cannot handle the full range")

@@ -96,7 +96,8 @@ class CMAES(Algorithm):
         most = int(max(*sizes, 2))
         # Sample by sample, so that a run's draws do not depend on the others' populations.
         uniform = own_draws(swarm, "samples").uniform(most, swarm.runs, swarm.dim).transpose(0, 1)
-        z = torch.special.ndtri(uniform.clamp_(min=1e-12))
+        edge = 1 - torch.finfo(uniform.dtype).eps  # By erfinv, since MPS has no ndtri.
+        z = (2 * uniform - 1).clamp_(-edge, edge).erfinv_().mul_(2**0.5)
         y, is_ruined = gaussian.shaped(z)
         x = gaussian.centre.addcmul(y, gaussian.sigma * memory["unit"])
         where = None if min(sizes) == most else swarm.indices(most) < wanted[:, None]

@@ -107,16 +107,23 @@ def on_a_ground(picture: Picture, alpha: np.ndarray | None) -> Picture:
     return picture.then(laid[name], "alpha", f"laid its transparent parts on {name}")
 
 
+def as_alpha(values: np.ndarray) -> np.ndarray:
+    """Return it in 8 bits. Beside 12-bit data, say, 4095 is opaque."""
+    if values.dtype == np.uint8:
+        return values
+    most = values.max()
+    is_full = most in (1023, 4095, 16383, 32767) or (values.dtype == np.int8 and most == 127)
+    opaque = most if is_full else next((x for x in (1, 255, 65535) if most <= x), most)
+    return np.rint(np.nan_to_num(values / opaque).clip(0, 1) * 255).astype(np.uint8)
+
+
 def from_samples(
     name: str, values: np.ndarray, full_scale: int | None = None, profile: bytes | None = None
 ) -> Picture:
     """Take numbers of any type, `[height, width]`, or with one to four channels last."""
     values, alpha = np.atleast_3d(values * np.uint8(255) if values.dtype == bool else values), None
     if values.shape[2] in (2, 4):
-        values, alpha = values[..., :-1], values[..., -1]
-        if alpha.dtype != np.uint8:
-            opaque = next((x for x in (1, 255, 65535) if alpha.max() <= x), alpha.max())
-            alpha = np.rint(np.nan_to_num(alpha / opaque).clip(0, 1) * 255).astype(np.uint8)
+        values, alpha = values[..., :-1], as_alpha(values[..., -1])
     picture = Picture(name, values[..., 0] if values.shape[2] == 1 else values)
     picture = picture if values.dtype == np.uint8 else in_eight_bits(picture, full_scale)
     return on_a_ground(in_srgb(picture, profile), alpha)

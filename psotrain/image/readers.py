@@ -1,6 +1,7 @@
 """Gets the samples out of a file: by Pillow, or by the extra `images` where Pillow cannot."""
 
 import io
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, BinaryIO
@@ -8,6 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
+from psotrain.image import tiff
 from psotrain.image.picture import Picture, from_samples, in_srgb
 
 MAX_PIXELS = 150_000_000
@@ -24,10 +26,12 @@ def read(name: str, file: BinaryIO) -> Picture:
     file.seek(0)
     try:
         with Image.open(file) as image:
-            if not _is_narrowed(image):
-                return from_pillow(name, image)
-            with suppress(ValueError):
-                return _deep_png(name, file) if image.format == "PNG" else _tiff(name, file)
+            tags = getattr(image, "tag_v2", None) if image.format == "TIFF" else None
+            if tags is not None and not tiff.is_plain(tags):
+                with suppress(*[ValueError] * tiff.is_safe_in_pillow(tags)):
+                    return _tiff(name, file)
+            elif image.format == "PNG" and _is_narrowed(image):
+                return _deep_png(name, file)
             return from_pillow(name, image)
     except (OSError, SyntaxError) as error:
         if head[:4] in _TIFF_MARKS:
@@ -95,13 +99,19 @@ def _deep_gray(name: str, image: Image.Image, tags: dict, profile: bytes | None)
 
 def _deep_png(name: str, file: BinaryIO) -> Picture:
     """Pillow keeps the first byte of each sample. Told the other order, it gives the second."""
-    halves = []
-    for order in (";16B", ";16L"):
+
+    def read_as(change: Callable[[str], str]) -> np.ndarray:
         image: Any = Image.open(file)
-        _check_size(image.width * image.height)
-        image.tile = [tile._replace(args=tile.args.replace(";16B", order)) for tile in image.tile]
-        halves.append(np.array(_upright(image.copy()), np.uint16))
-    values = halves[0] << 8 | halves[1]
+        image.tile = [tile._replace(args=change(tile.args)) for tile in image.tile]
+        return np.array(_upright(image.copy()), np.uint16)
+
+    image: Any = Image.open(file)
+    _check_size(image.width * image.height)
+    if image.tile[0].args == "LA;16B":  # It has no other order, but its four bytes fit RGBA.
+        every = read_as(lambda _: "RGBA")
+        values = every[..., ::2] << 8 | every[..., 1::2]
+    else:
+        values = read_as(str) << 8 | read_as(lambda mode: mode.replace(";16B", ";16L"))
     if (hidden := image.info.get("transparency")) is not None:
         values = np.dstack([values, (values != hidden).any(axis=2)])
     return from_samples(name, values, 65535, image.info.get("icc_profile"))
@@ -113,15 +123,10 @@ def _tiff(name: str, file: BinaryIO) -> Picture:
     except ImportError:
         raise ValueError(f"it is a TIFF that is damaged, or is of a kind that {_EXTRA}") from None
     file.seek(0)
-    with tifffile.TiffFile(file, name=name) as tiff:
-        page, has_frames = tiff.pages.first, len(tiff.pages) > 1
-        _check_size(page.imagewidth * page.imagelength)
-        if page.photometric > 2 or page.samplesperpixel > 4 or page.imagedepth > 1:
-            raise ValueError("it is a TIFF whose channels are neither gray nor RGB")
-        values = np.moveaxis(page.asarray(), 0, -1) if page.axes[0] == "S" else page.asarray()
-        full_scale = np.iinfo(values.dtype).max if values.dtype.kind in "iu" else None
-        picture = from_samples(name, values, full_scale, page.iccprofile)
-        image = Image.fromarray(255 - picture.pixels if page.photometric == 0 else picture.pixels)
+    with tifffile.TiffFile(file, name=name) as opened:
+        page, has_frames = opened.pages.first, len(opened.pages) > 1
+        _check_size(page.imagewidth * page.imagelength * -(-page.samplesperpixel // 4))
+        image = Image.fromarray((picture := tiff.read_page(name, page)).pixels)
         image.getexif()[ExifTags.Base.Orientation] = int(page.tags.valueof("Orientation", 1))
     return picture.then(np.array(_upright(image)), "later frames" * has_frames)
 

@@ -39,7 +39,11 @@ class Box(Space):
         if marks.ndim > 1 or not ((marks == 0) | (marks == 1)).all():
             raise ValueError("integrality must be True or False, for all dimensions or for each")
         given = {"bounds": walls, "start": first, "x0": points, "integrality": [marks]}
-        self.dim, self.device, self.dtype = _common_dim(dim, given), device, dtype
+        self.dim, self.device, self.dtype = (
+            _common_dim(dim, given, hasattr(bounds, "lb")),
+            device,
+            dtype,
+        )
 
         require_memory(30 * self.dim * dtype.itemsize, f"{self.dim:,} dimensions", device)
 
@@ -117,11 +121,11 @@ def _finite_part(low: Tensor, high: Tensor, hints: list[Tensor]) -> tuple[Tensor
     return near.maximum(low).where(is_open, low), far.minimum(high).where(is_open, high)
 
 
-def _common_dim(dim: int | None, vectors: dict[str, list[Tensor]]) -> int:
+def _common_dim(dim: int | None, vectors: dict[str, list[Tensor]], is_scipys: bool) -> int:
     lengths = {name: len(v) for name, group in vectors.items() for v in group if v.ndim}
-    if dim is None and not lengths:
+    if dim is None and not lengths and not is_scipys:
         raise ValueError("dim is needed when the bounds are scalars")
-    dim = next(iter(lengths.values())) if dim is None else checks.count("dim", dim)
+    dim = next(iter(lengths.values()), 1) if dim is None else checks.count("dim", dim)
     for name, length in lengths.items():
         if length != dim:
             raise ValueError(f"{name} has length {length}, but dim is {dim}")

@@ -1,5 +1,6 @@
 """Calls a user's function in the way that it is written for."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+
+from psotrain.running.pool import Casualties, Lost
 
 _MISFITS = (AttributeError, IndexError, RuntimeError, TypeError, ValueError)
 _ONE_AT_A_TIME = "; pass vectorized=False if f takes one point at a time"
@@ -49,21 +52,53 @@ class Written:
 def find_writing(
     f: Callable[[Any], Any], points: Tensor, numpy: bool, vectorized: bool = True
 ) -> Written:
-    """Find out by trial what `f` takes, the likelier first. `points` are four to call it on."""
-    failure: Exception | None = None
-    for at_once, on_arrays in product((vectorized, not vectorized), (numpy, not numpy)):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                written = Written(f, at_once, on_arrays)
-                few, all_ = written.values(points[1:].flip(0)), written.values(points)
-            # A function of one point can give the right shape for many, by mixing them up.
-            if not at_once or few.flip(0).allclose(all_[1:], 1e-6, equal_nan=True):
-                return written
-        except _MISFITS as error:
-            failure = error
-    name = getattr(f, "__name__", "the function")
-    raise ValueError(f"{name} takes neither a point nor a batch of them: {failure}") from failure
+    """Find out by trial what `f` takes. A reading that is `vectorized` as asked is tried first."""
+    failures = list[Exception]()
+
+    def reading(at_once: bool) -> tuple[Written, Tensor] | None:
+        for written in (Written(f, at_once, on_arrays) for on_arrays in (numpy, not numpy)):
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    values = written.values(points)
+                    # A function of one point can give the right shape for many, by mixing them up.
+                    parts = (slice(1, None), slice(2), slice(-3, None)) if at_once else ()
+                    if all(
+                        _agree(written.values(points[x].flip(0)).flip(0), values[x]) for x in parts
+                    ):
+                        return written, values
+            except _MISFITS as error:
+                failures.append(error)
+        return None
+
+    name, single = getattr(f, "__name__", "the function"), None if vectorized else reading(False)
+    if single is not None:
+        return single[0]
+    batched = reading(True)
+    try:
+        single = reading(False) if vectorized else None
+    except Exception:  # A function of batches may refuse a point in any way.
+        if batched is None:
+            raise
+    if batched and single:
+        if not _agree(batched[1], single[1]):
+            raise ValueError(
+                f"{name} gives other values for a batch of points than for each alone, so it is "
+                "unclear which it takes: have it refuse the other, or if it is a constraint on one "
+                "point, pass it as scipy.optimize.NonlinearConstraint"
+            )
+        # Values that never vary would not have shown that points are mixed up.
+        return single[0] if (batched[1] == batched[1][0]).all(dim=0).any() else batched[0]
+    if (found := batched or single) is None:
+        raise ValueError(
+            f"{name} takes neither a point nor a batch of them: {failures[-1]}"
+        ) from failures[-1]
+    return found[0]
+
+
+def _agree(a: Tensor, b: Tensor) -> bool:
+    size = float(b.nan_to_num(0, 0, 0).abs().max()) if b.numel() else 0.0
+    error = max(1e-6, 100 * torch.finfo(b.dtype).eps)
+    return a.shape == b.shape and a.allclose(b, error, error * size / 100, equal_nan=True)
 
 
 class Caller:
@@ -75,6 +110,7 @@ class Caller:
 
     def __init__(self, written: Written, each: Callable[[Tensor], list] | None = None) -> None:
         self.written, self.each, self.has_worked = written, each, False
+        self.casualties = Casualties("f")
 
     def __call__(self, points: Tensor) -> Tensor:
         if self.has_worked or self.each is not None:
@@ -94,8 +130,10 @@ class Caller:
         points, f = points.clone(), self.written.on_tensors  # `f` may change its argument.
         if self.each is None and self.written.vectorized:
             return as_losses(f(points), points, "f must return", _ONE_AT_A_TIME)
-        values = map(f, points) if self.each is None else self.each(points)
-        losses = [_one_loss(value, points) for value in values]
+        values: Any = map(f, points) if self.each is None else self.each(points)
+        if self.each is not None:
+            self.casualties.count(values, lambda index: f" at {_shown(points[index])}")
+        losses = [_one_loss(math.nan if isinstance(x, Lost) else x, points) for x in values]
         return as_losses(torch.cat(losses), points, "workers must return")
 
     def _advice(self, points: Tensor) -> str:
@@ -123,6 +161,10 @@ def as_losses(values: Any, points: Tensor, demand: str, hint: str = "") -> Tenso
             f"{list(points.shape)}, but gave shape {list(losses.shape)}{hint}"
         )
     return losses.reshape(n)
+
+
+def _shown(point: Tensor) -> str:
+    return np.array2string(point.numpy(force=True), 10**6, separator=", ", threshold=50)
 
 
 def _one_loss(value: Any, point: Tensor) -> Tensor:

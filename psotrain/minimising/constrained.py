@@ -10,7 +10,7 @@ from psotrain.minimising.box import Box
 from psotrain.minimising.constraints import Constraint
 from psotrain.minimising.repair import Repair
 from psotrain.support.precision import without_autocast
-from psotrain.support.stored import State, digest
+from psotrain.support.stored import State, digest, placed
 from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.budget import Budget
 from psotrain.swarm.engine import Engine, Exchange, Objective, answer
@@ -50,6 +50,17 @@ class Minimiser(Engine):
             "constraints": limits and digest(limits),
             "noisy": None,
         }
+
+    def accepts(self, state: State) -> bool:
+        """Whether the stored best points that were feasible still are. No checksum can tell,
+        since a constraint's function may have changed."""
+        swarm = placed(state["swarm"], self.box.device)
+        points = swarm["g"][swarm["gf"] < self.infeasible]
+        if self.repair is None or not len(points):
+            return True
+        moved, violation = self.repair(points)
+        is_near = (moved - points).abs() <= self.repair.eps**0.6 * points.abs().amax(1, True)
+        return bool(is_near.all() and not violation.any())
 
     def _score(self, request: Request) -> Exchange[Tensor]:
         swarm, (points, where) = self.swarm, request

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import partial, wraps
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ from psotrain.minimising.calling import find_writing
 from psotrain.support import checks
 from psotrain.swarm.random import Random
 
+_TRIALS = 13  # A prime, which is rarely the number of dimensions.
+
 
 class Constraint(NamedTuple):
     values: Callable[[Tensor], Tensor]
@@ -22,20 +24,21 @@ class Constraint(NamedTuple):
     low: Tensor
     high: Tensor
     tolerance: Tensor
-    """How near an equality must come."""
+    """How near an equality must come, unless its terms are too large for that."""
+    loosest: Tensor
     matrix: Tensor | None
     """Its slopes, if they are the same everywhere."""
     is_strict: bool
     """Whether the objective must never see a point that breaks it."""
 
 
-def read_constraints(given: Any, box: Box, numpy: bool) -> list[Constraint]:
+def read_constraints(given: Any, box: Box, numpy: bool, vectorized: bool) -> list[Constraint]:
     items = given if isinstance(given, list | tuple) else [] if given is None else [given]
-    points = torch.lerp(*box.start, Random(0, box.device, box.dtype).uniform(4, box.dim))
-    return [_read(item, box.rounded(points), numpy) for item in items]
+    points = torch.lerp(*box.start, Random(0, box.device, box.dtype).uniform(_TRIALS, box.dim))
+    return [_read(item, box.rounded(points), numpy, vectorized) for item in items]
 
 
-def _read(item: Any, points: Tensor, numpy: bool) -> Constraint:
+def _read(item: Any, points: Tensor, numpy: bool, vectorized: bool) -> Constraint:
     values: Callable[[Tensor], Tensor]
     matrix, as_in_scipy = None, partial(find_writing, points=points, numpy=True, vectorized=False)
     if hasattr(item, "A"):
@@ -52,15 +55,17 @@ def _read(item: Any, points: Tensor, numpy: bool) -> Constraint:
         kind = checks.one_of("type of constraint", item.get("type"), ("eq", "ineq"))
         written = as_in_scipy(lambda x: item["fun"](x, *item.get("args", ())))
         values, ends = written.values, (0, 0 if kind == "eq" else math.inf)
+    elif hasattr(item, "lb"):  # SciPy's `Bounds`.
+        values, ends = torch.clone, (item.lb, item.ub)
     elif callable(item):
-        values, ends = (
-            find_writing(lambda x: _shortfall(item(x)), points, numpy).values,
-            (-math.inf, 0),
+        written = find_writing(
+            wraps(item, ["__name__"], [])(lambda x: _shortfall(item(x))), points, numpy, vectorized
         )
+        values, ends = written.values, (-math.inf, 0)
     else:
         raise TypeError(
-            "a constraint must be a LinearConstraint, a NonlinearConstraint, or a function that "
-            f"is at most zero where it holds, not {item!r}"
+            "a constraint must be a LinearConstraint, a NonlinearConstraint, Bounds, or a function "
+            f"that is at most zero where it holds, not {item!r}"
         )
     sample = values(points)
     low, high = (numbers("a constraint's bounds", x, points.dtype).to(points.device) for x in ends)
@@ -69,12 +74,11 @@ def _read(item: Any, points: Tensor, numpy: bool) -> Constraint:
             f"a constraint with {sample.shape[1]} values has bounds that do not fit it"
         )
     low, high = (x.flatten().expand(sample.shape[1]) for x in (low, high))
-    size = sample.abs().nan_to_num(0, 0, 0).amax(dim=0).clamp(max=1)
-    size = size + low.abs().minimum(high.abs()).nan_to_num(0, 0)
-    tolerance = torch.finfo(points.dtype).eps ** 0.7 * size
-    return Constraint(
-        values, low, high, tolerance, matrix, bool(np.any(getattr(item, "keep_feasible", False)))
-    )
+    size, end = sample.abs().nan_to_num(0, 0, 0).amax(dim=0), low.abs().minimum(high.abs())
+    error, end = torch.finfo(points.dtype).eps ** 0.7, end.nan_to_num(0, 0)
+    tolerances = error * (size.clamp(max=1) + end), error * (size + end)
+    is_strict = bool(np.any(getattr(item, "keep_feasible", False)))
+    return Constraint(values, low, high, *tolerances, matrix, is_strict)
 
 
 def _shortfall(value: Any) -> Any:

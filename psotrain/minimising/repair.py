@@ -15,29 +15,35 @@ class Repair:
 
     def __init__(self, box: Box, constraints: list[Constraint]) -> None:
         self.box, self.constraints, self.eps = box, constraints, torch.finfo(box.dtype).eps
-        _, lows, highs, tolerances, _, strictness = zip(*constraints, strict=True)
-        low, high, self.tolerance = map(torch.cat, (lows, highs, tolerances))
+        _, *limits, _, strictness = zip(*constraints, strict=True)
+        self.low, self.high, self.tolerance, self.loosest = map(torch.cat, limits)
         self.is_strict = any(strictness)
         # An inequality is met exactly, by aiming a little inside it. An equality gets that slack.
-        is_narrow = high - low < 2 * self.tolerance
-        slack, inset = self.tolerance * is_narrow, self.tolerance * ~is_narrow
-        self.allowed, self.aims = (low - slack, high + slack), (low + inset, high - inset)
+        self.is_narrow = self.high - self.low < 2 * self.tolerance
         self.unit = (box.region[1] - box.region[0]) * ~box.is_whole
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return points that meet the constraints where it can, and by how much each fails to."""
         points, values = points.clone(), self._values(points)
-        broken = ((self._violation(values) > 0) & values.isfinite().all(dim=1)).nonzero()[:, 0]
+        violation = self._violation(values, self.tolerance)
+        broken = ((violation > 0) & values.isfinite().all(dim=1)).nonzero()[:, 0]
         if len(broken) and self.unit.any():
             for rows in broken.split(max(MOST_AT_ONCE // self.box.dim**2, 1)):
-                self._pull_in(points, values, rows)
-        return points, self._violation(values)
+                self._pull_in(points, violation, rows, values[rows])
+        return points, violation
 
     def _values(self, x: Tensor) -> Tensor:
         return torch.cat([constraint.values(x) for constraint in self.constraints], dim=1)
 
-    def _violation(self, values: Tensor) -> Tensor:
-        return (values - values.clamp(*self.allowed)).abs().sum(dim=1).nan_to_num(1e30, 1e30)
+    def _violation(self, values: Tensor, tolerance: Tensor) -> Tensor:
+        slack = tolerance * self.is_narrow
+        allowed = values.clamp(self.low - slack, self.high + slack)
+        return (values - allowed).abs().sum(dim=1).nan_to_num(1e30, 1e30)
+
+    def _tolerance(self, x: Tensor, slopes: Tensor) -> Tensor:
+        """No sum is more exact than its terms, whatever units they are in."""
+        terms = (slopes * (x / self.unit)[:, None]).abs().nan_to_num(0, 0, 0).sum(dim=2)
+        return (self.eps**0.85 * terms).clamp(self.tolerance, self.loosest)
 
     def _slopes(self, x: Tensor, values: Tensor) -> Tensor:
         """Return how each value changes with a step of one unit, `[n, values, dim]`."""
@@ -52,13 +58,14 @@ class Repair:
             parts.append((near.unflatten(0, x.shape) - here[:, None]).mT / step[:, None])
         return torch.cat(parts, dim=1).nan_to_num(0, 0, 0) * self.unit
 
-    def _pull_in(self, points: Tensor, all_values: Tensor, rows: Tensor) -> None:
+    def _pull_in(self, points: Tensor, violation: Tensor, rows: Tensor, values: Tensor) -> None:
         """Change those rows in place. A constraint or a wall that is once met is then held."""
-        x, values = points[rows], all_values[rows]
+        x = points[rows]
         slopes, goals = self._slopes(x, values), torch.full_like(values, torch.nan)
         is_free, ridge = torch.ones_like(x), torch.diag(torch.full_like(values[0], self.eps**0.75))
         for _ in range(_MOST_STEPS):
-            aims = values.clamp(*self.aims)
+            inset = self._tolerance(x, slopes).minimum((self.high - self.low) / 2) * ~self.is_narrow
+            aims = values.clamp(self.low + inset, self.high - inset)
             goals = aims.where(aims != values, goals)
             held = slopes * is_free[:, None] * goals.isfinite()[..., None]
             length = held.norm(dim=2, keepdim=True)
@@ -69,17 +76,14 @@ class Repair:
             wanted = x + step.nan_to_num(0, 0, 0) * self.unit
             moved = self.box.clamp(wanted)
             found, step = self._values(moved), ((moved - x) / self.unit).nan_to_num(0, 0, 0)
-            is_nearer = self._violation(found) <= self._violation(all_values[rows])
-            points[rows[is_nearer]], all_values[rows[is_nearer]] = (
-                moved[is_nearer],
-                found[is_nearer],
-            )
+            tolerance = self._tolerance(moved, slopes)
+            missed = self._violation(found, tolerance)
+            nearer = missed <= violation[rows]
+            points[rows[nearer]], violation[rows[nearer]] = moved[nearer], missed[nearer]
             # Broyden's update, which spares new differences.
             surprise = (found - values)[..., None] - slopes @ step[..., None]
             slopes = slopes + surprise * (step / step.square().sum(dim=1, keepdim=True))[:, None]
-            is_off = ((goals - found).abs() > self.tolerance).any(dim=1) | (
-                self._violation(found) > 0
-            )
+            is_off = ((goals - found).abs() > tolerance).any(dim=1) | (missed > 0)
             goes_on = is_off & slopes.isfinite().flatten(1).all(dim=1)
             if not goes_on.any():
                 return

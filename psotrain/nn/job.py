@@ -104,8 +104,10 @@ class Job:
         setup, budget, file, loss = self.setup, self.budget, self.file, self.setup.traits.loss
         budget.max_evals, budget.spare_seconds = choices.max_evals, choices.spare_seconds
         if not loss.traceable:
-            loss.pool = self.undo.enter_context(mapping(loss.call, self.given["workers"]))
-            loss.workers = self.options.workers
+            pool = mapping(loss.call, self.given["workers"], budget.is_overdue)
+            loss.pool, loss.workers = self.undo.enter_context(pool), self.options.workers
+            loss.reads_model = setup.traits.of_loss.reads_model
+            self.undo.callback(setattr, loss, "pool", None)
 
         def phase(stage: Stage) -> Phase:
             if stage.follows:

@@ -15,9 +15,10 @@ from psotrain.nn.data.batch import Batch
 from psotrain.nn.data.opening import hold_out, open_source
 from psotrain.nn.data.reader import Reader, first_nan, refuse_nan
 from psotrain.nn.data.sources import Rows, Source
-from psotrain.nn.model.layers import in_eval_mode
 from psotrain.nn.model.losses import LossFn
+from psotrain.nn.model.modes import in_eval_mode
 from psotrain.nn.model.network import Network
+from psotrain.nn.model.plainness import made_plain
 from psotrain.nn.model.settling import settle
 from psotrain.nn.scoring.evaluators import fastest_path
 from psotrain.nn.scoring.whole_data import (
@@ -248,7 +249,7 @@ def visiting(model: nn.Module, device: str | torch.device | None) -> Iterator[Ne
     """Yield the model's network, moved to `device` for the while."""
     network = Network(model)
     device = network.device if device is None else checks.device(device)
-    with without_autocast(device):
+    with without_autocast(device), made_plain(model):
         if device == network.device:
             yield network
             return

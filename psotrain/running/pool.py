@@ -7,6 +7,7 @@ import os
 import signal
 import threading
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -17,6 +18,7 @@ import loky
 import torch
 
 _MESSAGES_PER_WORKER, _SECONDS_BETWEEN_LOOKS, _FIRST_PATIENCE = 16, 0.05, 10
+_MOST_IN_VAIN = 30
 
 
 class Lost(enum.Enum):
@@ -25,6 +27,31 @@ class Lost(enum.Enum):
     DIED = "killed its worker"
     TIMED_OUT = "took longer than timeout"
     OVERDUE = "was still running after max_seconds"
+
+
+class Casualties:
+    """Warns of the first call that is lost, and gives up if no call ever returns."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.first, self.lost, self.returned = name, "", 0, 0
+
+    def count(self, results: list, place: Callable[[int], str] = lambda _: "") -> None:
+        lost = [index for index, result in enumerate(results) if isinstance(result, Lost)]
+        self.lost, self.returned = self.lost + len(lost), self.returned + len(results) - len(lost)
+        is_first = bool(lost) and not self.first
+        if is_first:
+            self.first = f"{self.name} {results[lost[0]].value}{place(lost[0])}"
+        if self.lost >= _MOST_IN_VAIN:
+            self.require_any()
+        if is_first:
+            words = f"{self.first}. Such a call counts as worst, and no more are reported"
+            warnings.warn(words, RuntimeWarning, stacklevel=2)
+
+    def require_any(self) -> None:
+        if self.lost and not self.returned:
+            raise RuntimeError(
+                f"all {self.lost} calls in workers were lost. The first: {self.first}"
+            )
 
 
 _installed: Callable[[Any], Any]
@@ -49,6 +76,10 @@ def _call_installed(items: list) -> list:
     return list(map(_installed, items))
 
 
+def _bytes(item: Any) -> int:
+    return sum(map(_bytes, item)) if isinstance(item, tuple | list) else getattr(item, "nbytes", 0)
+
+
 @dataclass
 class _Worker:
     """It has an executor to itself, so that it is known whose call a death was."""
@@ -58,6 +89,8 @@ class _Worker:
     indices: Sequence[int] = ()
     """Those of the items that it is busy with. It has none while it starts."""
     since: float = math.inf
+    size: int = 1
+    """The bytes in those items."""
 
 
 class Pool:
@@ -68,7 +101,7 @@ class Pool:
         is_overdue: Callable[[], bool],
     ) -> None:  # fmt: skip
         self.f, self.size, self.timeout, self.is_overdue = f, size, timeout, is_overdue
-        self._workers, self._longest = list[_Worker](), 0.0
+        self._workers, self._longest, self._largest = list[_Worker](), 0.0, 1
 
     def map(self, items: list) -> list:
         """Return each item's result, or how it was lost. An exception of `f` is passed on."""
@@ -110,6 +143,7 @@ class Pool:
                     self._end(worker)
                 else:
                     worker.indices, worker.since = waiting.popleft(), time.monotonic()
+                    worker.size = 1 + sum(_bytes(items[index]) for index in worker.indices)
 
     def _collect(self, worker: _Worker, waiting: deque, results: list) -> None:
         indices, future = worker.indices, worker.future
@@ -124,9 +158,11 @@ class Pool:
         else:
             results[indices[0] : indices[-1] + 1], worker.indices = future.result(), ()
             self._longest = max(self._longest, time.monotonic() - worker.since)
+            self._largest = max(self._largest, worker.size)
 
     def _hangs(self, worker: _Worker) -> bool:
-        patience = 3 * self._longest + 1 if self._longest else _FIRST_PATIENCE
+        expected = self._longest * max(worker.size / self._largest, 1)
+        patience = 3 * expected + 1 if expected else _FIRST_PATIENCE
         return bool(worker.indices) and time.monotonic() - worker.since > patience
 
     def _end(self, worker: _Worker) -> None:

@@ -1,12 +1,14 @@
 """What every algorithm in the registry promises."""
 
 import math
+import pickle
 from dataclasses import replace
 
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import Bounds, LinearConstraint
 from torch import nn
 
 import psotrain
@@ -91,13 +93,40 @@ def test_x0_is_never_bettered_by_something_worse(name):
     assert result.best_loss == 0
 
 
-def test_ask_and_tell_give_the_bits_of_minimize(name):
+def test_ask_and_tell_give_the_bits_of_minimize_though_pickled_between(name):
     search = Search((-5, 9), dim=4, algorithm=name, max_evals=501, seed=5)
     while not search.done:
-        search.tell(sphere(search.ask()))
+        points = search.ask()
+        search = pickle.loads(pickle.dumps(search))
+        search.tell(sphere(points))
     result = minimize(sphere, (-5, 9), dim=4, algorithm=name, max_evals=501, seed=5)
     assert search.result.best_x.equal(result.best_x)
     assert search.result.history == result.history
+
+
+def test_constraints_mean_the_same_in_any_units(name):
+    matrix = torch.randn(5, 10, dtype=torch.float64)
+
+    def run(unit):
+        equal = LinearConstraint(unit * matrix.numpy(), 0, 0)
+        options = {"algorithm": name, "max_evals": 90, "seed": 0}
+        return minimize(lambda x: sphere(x - 1), (-5, 5), dim=10, constraints=equal, **options)
+
+    usual = run(1)
+    for result in map(run, (1e9, 1e-9)):
+        assert result.feasible and (matrix @ result.best_x).abs().max() < 1e-9
+        assert result.best_loss == pytest.approx(usual.best_loss, rel=1e-6)
+
+
+def test_a_changed_constraint_is_refused_on_resuming(name, tmp_path):
+    def run(row, max_evals):
+        options = {"algorithm": name, "max_evals": max_evals, "checkpoint": tmp_path / "run"}
+        limits = [LinearConstraint([row], ub=1), Bounds(0, 3)]
+        return minimize(lambda x: sphere(x - 2), (-5, 5), x0=[1, 2], constraints=limits, **options)
+
+    assert run([1, 0], 60).best_x.tolist() == run([1, 0], 90).best_x.tolist() == [1, 2]
+    with pytest.raises(ValueError, match="breaks the constraints"):
+        run([1, 1], 120)
 
 
 @pytest.mark.parametrize("dim", [1, 100_000])

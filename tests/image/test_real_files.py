@@ -151,3 +151,42 @@ def test_one_channel_and_a_shape_that_could_be_either():
     assert (as_picture(RAMP[..., None]).pixels == as_picture(RAMP[None]).pixels).all()
     with pytest.raises(ValueError, match="ambiguous"):
         as_picture(np.zeros((3, 8, 4)))
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+@pytest.mark.parametrize("byteorder", "<>")
+@pytest.mark.parametrize("planes", [None, "contig", "separate"])
+@pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2", "u4", "f4"])
+def test_every_layout_of_a_tiff_gives_the_picture(
+    dtype, planes, byteorder, compression, monkeypatch
+):
+    expected, white = COLOURS if planes else RAMP, 1 if dtype == "f4" else np.iinfo(dtype).max
+    values = scaled(expected, white, dtype)
+    values = np.moveaxis(values, 2, 0) if planes == "separate" else values
+    data = tiff(values, planarconfig=planes, byteorder=byteorder, compression=compression)
+    assert np.abs(as_picture(data).pixels - expected.astype(int)).max() <= 1
+    monkeypatch.setitem(sys.modules, "tifffile", None)
+    try:
+        assert np.abs(as_picture(data).pixels - expected.astype(int)).max() <= 1
+    except ValueError as error:
+        assert "extra `images`" in str(error)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", "f4"])
+@pytest.mark.parametrize("image", [RAMP, COLOURS], ids=["gray", "rgb"])
+@pytest.mark.parametrize("meaning", ["unspecified", "unassalpha", "assocalpha"])
+def test_a_tiffs_extra_sample_means_what_it_says(meaning, image, dtype):
+    share, white = np.full(RAMP.shape, 0.6), 1 if dtype == "f4" else np.iinfo(dtype).max
+    colours = image * (0.6 if meaning == "assocalpha" else 1)
+    values = scaled(np.dstack([colours, 255 * share]), white, dtype)
+    kind = "rgb" if image.ndim == 3 else "minisblack"
+    data = tiff(values, photometric=kind, extrasamples=[meaning], planarconfig="contig")
+    expected = image if meaning == "unspecified" else 0.6 * image + 0.4 * 255
+    assert np.abs(as_picture(data).pixels - expected.astype(float)).max() <= 2
+
+
+@pytest.mark.parametrize("opaque", [4095, 65535])
+@pytest.mark.parametrize("image", [RAMP, COLOURS], ids=["gray", "rgb"])
+def test_twelve_bits_in_a_png_are_the_same_with_alpha(image, opaque):
+    values = np.dstack([scaled(image, 4095, np.uint16), np.full(RAMP.shape, opaque, np.uint16)])
+    assert (as_picture(imagecodecs.png_encode(values)).pixels == image).all()

@@ -117,3 +117,30 @@ def test_seeds_that_differ_in_their_high_bits_differ():
         first.shape, generator=torch.Generator().manual_seed(5), dtype=first.dtype
     )
     assert first.equal(expected) and not second.equal(expected)
+
+
+def test_bounds_of_one_dimension_need_no_dim():
+    result = minimize(lambda x: sphere(x - 3), optimize.Bounds([0], [2]), max_evals=300, seed=0)
+    assert result.best_x.tolist() == pytest.approx([2], abs=1e-3)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.parametrize(
+    "holds", [lambda x: x <= 0.5 * x.sum(), lambda x: x - 0.5 * x.sum(), lambda x: x <= 2 * x.min()]
+)
+def test_a_constraint_on_one_point_is_never_read_as_a_batch(holds, vectorized):
+    options = {"dim": 3, "numpy": True, "vectorized": vectorized, "max_evals": 300, "seed": 0}
+    try:
+        found = minimize(lambda x: x[..., 1] - x[..., 0], (1, 5), constraints=holds, **options)
+    except ValueError as error:
+        assert vectorized and "NonlinearConstraint" in str(error)
+    else:
+        value = holds(found.best_x.numpy())
+        assert found.feasible and (value if value.dtype == bool else value <= 0).all()
+
+
+def test_an_equality_holds_where_the_points_are_huge():
+    same = {"type": "eq", "fun": lambda x: 3 * x[0] - 7 * x[1] + 0.1 * x[2]}
+    options = {"dim": 3, "constraints": same, "max_evals": 900, "seed": 0}
+    result = minimize(lambda x: sphere(x / 1e9 - 1), (-5e9, 5e9), **options)
+    assert result.feasible and result.best_loss == pytest.approx(3.9**2 / 58.01, rel=1e-3)

@@ -14,6 +14,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from psotrain import SwarmClassifier, SwarmRegressor
 from psotrain.nn.estimators import base, metrics
+from psotrain.nn.estimators.scorers import Scoring
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
@@ -116,3 +117,83 @@ def test_it_stops_early_on_its_own(monkeypatch):
 def test_bad_settings_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         SwarmClassifier(**options).fit(np.eye(6), np.arange(6) % 3)
+
+
+def numpy_f1(true, said):
+    precision, recall = (true * said).sum() / said.sum(), (true * said).sum() / true.sum()
+    return 2 * precision * recall / (precision + recall)
+
+
+@pytest.mark.parametrize(
+    ("scoring", "judge"),
+    [
+        (numpy_f1, "f1"),
+        (lambda true, said: 1 - numpy_f1(true, said), "f1"),
+        (theirs.roc_auc_score, "roc_auc"),
+    ],
+)
+def test_a_metric_that_can_be_nan_or_that_ranks(scoring, judge):
+    x = np.random.default_rng(0).normal(size=(100, 4))
+    y = (x[:, 0] > 0.8).astype(int)
+    model = SwarmClassifier((), scoring, 300, random_state=0).fit(x, y)
+    assert theirs.get_scorer(judge)(model, x, y) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("metric", "wanted"),
+    [
+        (theirs.roc_auc_score, "decision_function"),
+        (theirs.log_loss, "predict_proba"),
+        (lambda a, b: theirs.average_precision_score(a, b), "predict_proba"),
+        (theirs.cohen_kappa_score, "predict"),
+        (numpy_f1, "predict"),
+        (lambda a, b: np.mean(a == b), "predict"),
+    ],
+)
+def test_a_metric_gets_labels_or_scores_as_it_needs(metric, wanted):
+    y = np.arange(30) % 3 // 2
+    loss = Scoring(metric, saying(SwarmClassifier, y[:, None]), [(y[:, None], y)], y, np.ones(30))
+    assert f"response_method='{wanted}'" in repr(loss.scorer)
+
+
+@pytest.mark.parametrize("metric", [lambda a, b: np.mean(a - b), lambda a, b: 0.0])
+def test_an_unclear_direction_is_refused(metric):
+    with pytest.raises(ValueError, match="greater_is_better"):
+        SwarmRegressor(scoring=metric).fit(np.eye(6), np.arange(6))
+
+
+@pytest.mark.parametrize("features", [5, 7])
+def test_rows_with_the_same_features_are_never_split(features):
+    random = np.random.default_rng(0)
+    x = random.integers(2, size=(5000, features))
+    rule = x[:, 0] ^ x[:, 1]
+    model = SwarmClassifier(random_state=0).fit(x, rule ^ (random.uniform(size=5000) < 0.2))
+    assert (model.predict(x) == rule).mean() > 0.95
+
+
+@pytest.mark.parametrize(
+    "scoring", ["neg_max_error", "neg_mean_poisson_deviance", "neg_mean_squared_log_error"]
+)
+def test_scorers_that_take_no_weights_or_no_negative_predictions(scoring):
+    x = np.linspace(0, 1, 30)[[0, *range(30)], None]
+    y = (8 * x[:, 0]).round()
+    model = SwarmRegressor((), scoring, 300, random_state=0).fit(x, y)
+    assert model.score(x, y) > 0.9 and (model.predict([[-9]]) > 0) == ("max" not in scoring)
+
+
+def test_a_score_that_needs_every_class():
+    x = np.random.default_rng(0).normal(size=(150, 2))
+    y = (x[:, 0] > 0) + 0
+    y[x[:, 1].argsort()[:2]] = 2
+    model = SwarmClassifier((), "roc_auc_ovr", 200, random_state=0).fit(x, y)
+    assert theirs.get_scorer("roc_auc_ovr")(model, x, y) > 0.9
+
+
+@pytest.mark.parametrize("column", [lambda x: x["amount"].to_numpy(), lambda x: x[:, 0]])
+def test_a_scorer_gets_the_frame_or_the_array_that_it_reads(column):
+    def near_the_amount(model, x, y):
+        return -np.abs(model.predict(x) - column(x)).mean()
+
+    x = pd.DataFrame({"amount": np.linspace(9, 0, 30)}, index=np.arange(30) * 7)
+    model = SwarmRegressor((), near_the_amount, 450, random_state=0).fit(x, x["amount"] + 1)
+    assert model.predict(x) == pytest.approx(x["amount"], abs=0.4)

@@ -216,7 +216,7 @@ def test_a_failing_environment_leaves_the_best_weights(fault, error, message, af
 
 def test_so_does_one_that_kills_its_worker_or_never_ends(monkeypatch):
     monkeypatch.setattr("psotrain.nn.policy.episodes._ENDLESS", 50)
-    with pytest.raises(RuntimeError, match="process died"):
+    with pytest.raises(RuntimeError, match="process died in each"):
         brief(nn.Linear(2, 1), partial(changed, fault="dies"), workers=2)
     for steps in (100, 8000):
         with pytest.raises(ValueError, match=r"not ended after 50 steps.*TimeLimit"):

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_array, check_random_state
+from sklearn.utils import _safe_indexing, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor, nn
 
 from psotrain.nn.estimators.metrics import Score
-from psotrain.nn.estimators.scorers import as_loss
+from psotrain.nn.estimators.scorers import Scoring
 from psotrain.nn.fit import fit
 from psotrain.support import checks
 from psotrain.support.seeding import seeded
@@ -42,7 +42,7 @@ class SwarmEstimator(BaseEstimator):
         return tags
 
     def _rows(self, x: Any, y: np.ndarray, sample_weight: Any) -> tuple[np.ndarray, ...]:
-        """Return each distinct row once, in sorted order, with its total weight.
+        """Return each distinct row once, in sorted order, with its total weight and its place.
 
         So a weight of two is the same as a repeated row, and no row is on both sides of the split.
         """
@@ -57,12 +57,13 @@ class SwarmEstimator(BaseEstimator):
             raise ValueError("sample_weight must not be negative, nor all weights zero")
         x, counts = _dense(x), weights > 0
         _, first, group = np.unique(np.c_[x, y][counts], True, True, axis=0)
-        return x[counts][first], y[counts][first], np.bincount(group.ravel(), weights[counts])
+        places = np.flatnonzero(counts)[first]
+        return x[places], y[places], np.bincount(group.ravel(), weights[counts]), places
 
     def _train(
-        self, x: np.ndarray, target: np.ndarray, weights: np.ndarray, y: np.ndarray, outputs: int
+        self, x: np.ndarray, target: np.ndarray, weights: np.ndarray, outputs: int, forms: list
     ) -> None:
-        """`target` is `y` as the network has it."""
+        """`target` is `y` as the network has it, and `forms` are those that a scorer may get."""
         sizes = [checks.count("hidden_layer_sizes", n) for n in np.ravel(self.hidden_layer_sizes)]
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         with seeded(torch.device("cpu"), seed):
@@ -70,14 +71,20 @@ class SwarmEstimator(BaseEstimator):
             layers = [nn.Linear(*pair, device="cpu", dtype=torch.float32) for pair in pairs]
         model = nn.Sequential(*[part for layer in layers for part in (layer, nn.ReLU())][:-1])
         mean, spread = standardising(x, weights)
-        loss_fn, third = self._loss(x, y, weights)
-        is_tiny = len(x) < _FEWEST_ROWS_TO_HOLD_OUT
+        loss_fn, third = self._loss(forms, target, weights)
+        groups = np.unique(x, return_inverse=True, axis=0)[1].ravel()
+        is_tiny = groups.max() + 1 < _FEWEST_ROWS_TO_HOLD_OUT
+        data: tuple = (x - mean) / spread, target, third
+        validation: Any = None if is_tiny or self._is_too_rare(target) else _HELD_OUT
+        if validation and groups.max() + 1 < len(x):
+            is_held = _held_groups(groups, target, weights, seed)[groups]
+            data, validation = (tuple(a[side] for a in data) for side in (~is_held, is_held))
         result = fit(
             model,
-            ((x - mean) / spread, target, third),
+            data,
             loss_fn,
             max_evals=_EVALS_FOR_FEW_ROWS if is_tiny and self.max_evals is None else self.max_evals,
-            validation=None if is_tiny or self._is_too_rare(target) else _HELD_OUT,
+            validation=validation,
             patience=_PATIENCE,
             seed=seed,
             progress=False,
@@ -88,7 +95,7 @@ class SwarmEstimator(BaseEstimator):
         self.intercepts_[0] = self.intercepts_[0] - mean @ self.coefs_[0]
         self.method_, self.plan_ = result.method, result.plan
 
-    def _loss(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[Callable, Any]:
+    def _loss(self, forms: list, target: np.ndarray, weights: np.ndarray) -> tuple[Callable, Any]:
         """Return the loss, and what it needs to be told of each row."""
         if self.scoring is None:
             return lambda output, y, w: (
@@ -98,7 +105,7 @@ class SwarmEstimator(BaseEstimator):
             raise TypeError(f"scoring must be a scorer's name or a function, not {self.scoring!r}")
         if isinstance(self.scoring, str) and (score := self._batched().get(self.scoring)):
             return lambda output, y, w: -score(output, y, w), weights / weights.mean()
-        return as_loss(self.scoring, self, x, y, weights), np.arange(len(x))
+        return Scoring(self.scoring, self, forms, target, weights), np.arange(len(target))
 
     def _is_too_rare(self, target: np.ndarray) -> bool:
         """Whether a score on held-out rows would be too noisy to choose weights by."""
@@ -116,6 +123,27 @@ class SwarmEstimator(BaseEstimator):
         for index, (weight, bias) in enumerate(zip(self.coefs_, self.intercepts_, strict=True)):
             h = (h.clip(min=0) if index else h) @ weight + bias
         return h
+
+
+def forms_for_scorers(given: tuple[Any, Any], places: np.ndarray, *arrays: np.ndarray) -> list:
+    """Return `(X, y)` as a scorer may want them: with those rows of any frames, or as arrays."""
+    x, y = (
+        _safe_indexing(part, places) if hasattr(part, "iloc") or hasattr(part, "columns") else array
+        for part, array in zip(given, arrays, strict=True)
+    )
+    return [(x, arrays[1]), (x, y), arrays]
+
+
+def _held_groups(
+    groups: np.ndarray, target: np.ndarray, weights: np.ndarray, seed: int
+) -> np.ndarray:
+    """Rows with the same features stay together: to hold out one of their labels would leave the
+    other to be learnt. The groups are taken evenly through their sorted mean targets."""
+    first = target.reshape(len(target), -1)[:, 0]
+    means = np.bincount(groups, weights * first) / np.bincount(groups, weights)
+    order = np.random.default_rng(seed).permutation(len(means))
+    ranks = order[means[order].argsort(kind="stable")].argsort()
+    return ranks % round(1 / _HELD_OUT) == 2
 
 
 def standardising(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from sklearn.utils.validation import validate_data
 from torch import Tensor
 
 from psotrain.nn.estimators import metrics
-from psotrain.nn.estimators.base import SwarmEstimator
+from psotrain.nn.estimators.base import SwarmEstimator, forms_for_scorers
 
 _FEWEST_OF_A_RARE_CLASS = 250
 
@@ -40,14 +40,16 @@ class SwarmClassifier(ClassifierMixin, SwarmEstimator):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        given = X, y
         X, y = validate_data(self, X, y, accept_sparse="csr")
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
-        x, labels, weights = self._rows(X, labels, sample_weight)
+        x, labels, weights, places = self._rows(X, labels, sample_weight)
         if len(np.unique(labels)) < 2:
             raise ValueError("a classifier needs two classes or more, but y has one class")
         count = len(self.classes_)
-        self._train(x, labels, weights, self.classes_[labels], count if count > 2 else 1)
+        forms = forms_for_scorers(given, places, x, self.classes_[labels])
+        self._train(x, labels, weights, count if count > 2 else 1, forms)
         return self
 
     def predict(self, X: Any) -> np.ndarray:

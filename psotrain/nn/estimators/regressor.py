@@ -9,7 +9,9 @@ from sklearn.utils.validation import validate_data
 from torch import Tensor
 
 from psotrain.nn.estimators import metrics
-from psotrain.nn.estimators.base import SwarmEstimator, standardising
+from psotrain.nn.estimators.base import SwarmEstimator, forms_for_scorers, standardising
+
+_BEND = 0.1
 
 
 class SwarmRegressor(RegressorMixin, SwarmEstimator):
@@ -36,21 +38,29 @@ class SwarmRegressor(RegressorMixin, SwarmEstimator):
         True
     """
 
+    _is_positive = False
+    """Whether a softplus keeps the predictions above zero, for a score that needs that."""
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        given, self._is_positive = (X, y), False
         X, y = validate_data(self, X, y, accept_sparse="csr", multi_output=True, y_numeric=True)
-        x, y, weights = self._rows(X, np.asarray(y, dtype=float), sample_weight)
+        x, y, weights, places = self._rows(X, np.asarray(y, dtype=float), sample_weight)
         columns, self._is_flat = y.reshape(len(y), -1), y.ndim == 1
         self._mean, self._spread = standardising(columns, weights)
-        self._train(x, (columns - self._mean) / self._spread, weights, y, columns.shape[1])
+        forms = forms_for_scorers(given, places, x, y)
+        self._train(x, (columns - self._mean) / self._spread, weights, columns.shape[1], forms)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
         y = self._outputs(X) * self._spread + self._mean
+        if self._is_positive:
+            bend = _BEND * self._spread
+            y = bend * np.logaddexp(0, y / bend).clip(min=1e-12)
         return y[:, 0] if self._is_flat else y
 
     def _row_losses(self, output: Tensor, y: Tensor) -> Tensor:

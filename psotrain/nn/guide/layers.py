@@ -57,8 +57,10 @@ class Outputs(Site):
         return {index: call.slot for index, call in self.calls(watch).items()}
 
     def directions(self, watch: Watch, credit: Credit) -> list[Tensor]:
-        each = [call.operation.slopes(credit[index]) for index, call in self.calls(watch).items()]
-        return [sum(terms[1:], terms[0]) for terms in zip(*each, strict=True)]
+        calls = self.calls(watch).items()
+        each = [call.operation.slopes(credit[i].to(call.z.dtype)) for i, call in calls]
+        dtype = watch.network.dtype  # The model may work in another.
+        return [sum(terms[1:], terms[0]).to(dtype) for terms in zip(*each, strict=True)]
 
 
 class Table(Outputs):
@@ -112,7 +114,7 @@ class Dense(Outputs):
         each = [cast(Linear, call.operation).inputs() for call in calls]
         if each:
             stride = max(sum(map(len, each)) // 4096, 1) | 1
-            x = torch.cat([inputs[::stride] for inputs in each])
+            x = torch.cat([inputs[::stride] for inputs in each]).to(self.matrix.dtype)
             centres = self.bias is not None and self.centres
             self.whitening = Whitening.of(x, centres, self.facts.is_data, damping, random)
             if self.is_rough and self.is_linked:

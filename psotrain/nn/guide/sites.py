@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from psotrain.nn.guide.noise import Noise
+from psotrain.nn.model.layers import padding_rows
 from psotrain.nn.model.network import Layout
 from psotrain.nn.model.statistics import default_scale
 from psotrain.nn.planning.settings import GuideSettings
@@ -112,7 +113,7 @@ class Weights(Site):
         self, facts: SiteFacts, traits: ModelTraits, settings: GuideSettings, last: nn.Linear | None
     ) -> None:
         super().__init__(facts, traits, settings, last)
-        self.layout = Layout(self.parameters)
+        self.layout, self.padding = Layout(self.parameters), padding_rows(traits.network.model)
         self.scale = self.layout.join(
             {name: torch.full_like(p, default_scale(p)) for name, p in self.parameters.items()}
         )
@@ -140,4 +141,6 @@ class Weights(Site):
     def move(self, updates: list[Tensor], rate: float) -> None:
         scales = self.layout.split(self.scale).values()
         for p, update, scale in zip(self.parameters.values(), updates, scales, strict=True):
+            if p in self.padding:
+                update[self.padding[p]] = 0
             p.addcmul_(update, scale, value=-rate)

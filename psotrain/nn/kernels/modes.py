@@ -1,6 +1,7 @@
 """Puts quicker kernels in the place of torch's functions, however a module comes to call them."""
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,8 @@ from psotrain.nn.kernels.matmul import quick_tanh
 from psotrain.nn.kernels.pooling import pooling
 from psotrain.nn.kernels.recurrence import SINGLE_STEPS, can_unroll, unrolled
 from psotrain.nn.kernels.views import Twins, view
-from psotrain.support.nested import map_tensors
+from psotrain.support.nested import map_tensors, tensors_in
+from psotrain.support.precision import without_autocast
 
 
 def _in_all_dimensions(kernel: Callable, *names: str) -> dict[Callable, Callable]:
@@ -24,6 +26,7 @@ def _in_all_dimensions(kernel: Callable, *names: str) -> dict[Callable, Callable
     return {function: partial(kernel, function) for function in functions}
 
 
+_is_casting = torch._C._is_any_autocast_enabled
 _KERNELS: dict[Any, Callable[..., Tensor | None]] = {
     functional.linear: linear,
     **dict.fromkeys((torch.matmul, Tensor.matmul, Tensor.__matmul__), product),
@@ -59,6 +62,11 @@ def _spelled_out(function: Callable, args: tuple) -> Callable | None:
     return partial(unrolled, function) if can_unroll(function, args) else _SPELLED_OUT.get(function)
 
 
+def _without_casts(args: tuple) -> AbstractContextManager:
+    first = next(iter(tensors_in(args)), None)
+    return nullcontext() if first is None else without_autocast(first.device)
+
+
 class Unrolling(TorchFunctionMode):
     """A mode that meets attention and recurrent layers as the calls within, unless `is_exact`."""
 
@@ -74,7 +82,9 @@ class Unrolling(TorchFunctionMode):
         if not self.is_exact and (spelled_out := _spelled_out(function, args)):
             with self:
                 return spelled_out(*args, **kwargs or {})
-        result = self.call(function, args, kwargs or {})
+        # Half precision would drown a probe, and a replay would run outside the model's autocast.
+        with nullcontext() if self.is_exact or not _is_casting() else _without_casts(args):
+            result = self.call(function, args, kwargs or {})
         for twins in self._twins:
             twins.keep_alike()
         if not self.is_exact and function in (Tensor.view, Tensor.view_as):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from psotrain.nn.data.form import Arguments
+from psotrain.running.pool import Casualties, Lost
 from psotrain.support.nested import Output, filled, map_tensors, tensors_in, unbound
 from psotrain.support.seeding import seeded_everywhere
 
@@ -42,17 +43,19 @@ class Calls:
         traceable: Whether vmap can run it.
         has_rows: Whether it returns a value for each row, and not their mean.
         is_seeded: Whether it draws from a global generator. Each call is then given a seed.
-        pool: Makes calls in `workers` other processes.
+        pool: Makes calls in `workers` other processes. One that is lost gives NaN.
+        reads_model: Whether it needs the model as it is in this process.
         failures: Counts the rows that gave NaN or infinity, and were given the worst loss.
     """
 
-    has_rows = is_seeded = _is_sum = False
+    has_rows = is_seeded = reads_model = _is_sum = False
     pool: Callable[[list], list] | None = None
     workers, failures, _worst = 1, 0, -torch.inf
     _by_rows: Callable[[Output, tuple[Tensor, ...]], Tensor] | None = None
 
     def __init__(self, given: Callable | None, function: Callable, form: Arguments | None) -> None:
         self.given, self._function, self._form, self.traceable = given, function, form, False
+        self._casualties = Casualties("loss_fn")
 
     def count_failures_by(self, by_rows: Callable, first: Tensor, is_sum: bool) -> None:
         """From now on, a row that fails spares the rest. It counts as worse than any `first`."""
@@ -80,7 +83,12 @@ class Calls:
 
     def plain(self, output: Output, targets: tuple[Tensor, ...], like: Tensor) -> Tensor:
         """Return the loss of one network's output, with the dtype and device of `like`."""
-        value = self.call((self._seed(), output, targets))
+        is_here = self.pool is None or self.reads_model
+        value = (
+            self.call((self._seed(), output, targets))
+            if is_here
+            else self._called([(output, targets)], 1)[0]
+        )
         return self._checked(value, (output, targets), like).mean()
 
     def one(self, output: Output, targets: tuple[Tensor, ...], like: Tensor) -> Tensor:
@@ -119,7 +127,12 @@ class Calls:
     def _called(self, pairs: list[Pair], period: int) -> list:
         first = self._seed()
         items = [(first and first + i % period, *pair) for i, pair in enumerate(pairs)]
-        return list(map(self.call, items)) if self.pool is None else self.pool(items)
+        if self.pool is None:
+            return list(map(self.call, items))
+        self._casualties.count(values := self.pool(items))
+        shapes = ((len(targets[0]),) if self.has_rows else () for _, targets in pairs)
+        found = zip(values, shapes, strict=True)
+        return [np.full(shape, np.nan) if isinstance(x, Lost) else x for x, shape in found]
 
     def _checked(self, value: object, pair: Pair, like: Tensor) -> Tensor:
         source = "loss_fn" if self.given else "with no loss_fn, the model"

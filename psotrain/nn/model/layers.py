@@ -1,7 +1,6 @@
 """Recognises torch's own layers."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 
 from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
@@ -38,6 +37,12 @@ def plain_layers(model: nn.Module, inputs: tuple[Tensor, ...]) -> list[nn.Module
     return layers if all(is_plain(layer, nn.Linear, *_ELEMENTWISE) for layer in layers) else None
 
 
+def padding_rows(model: nn.Module) -> dict[Tensor, int]:
+    """Return the tables that have a row which must never move."""
+    tables = (m for m in model.modules() if isinstance(m, nn.Embedding | nn.EmbeddingBag))
+    return {table.weight: table.padding_idx for table in tables if table.padding_idx is not None}
+
+
 def _leaves(module: nn.Module) -> Iterator[nn.Module]:
     if isinstance(module, nn.Sequential) and is_plain(module, nn.Sequential):
         for child in module:
@@ -48,14 +53,3 @@ def _leaves(module: nn.Module) -> Iterator[nn.Module]:
 
 def _does_nothing(layer: nn.Module) -> bool:
     return is_plain(layer, nn.Identity) or (is_plain(layer, nn.Dropout) and not layer.training)
-
-
-@contextmanager
-def in_eval_mode(model: nn.Module) -> Iterator[None]:
-    modes = {module: module.training for module in model.modules()}
-    try:
-        model.eval()
-        yield
-    finally:
-        for module, training in modes.items():
-            module.training = training

@@ -4,10 +4,12 @@ import weakref
 from collections.abc import Callable, Collection
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from psotrain.support.nested import tensors_in
+from psotrain.support.stored import is_same
 
 _TORCHS_OWN = frozenset(vars(nn.Module()))
 _MISSING: Any = object()
@@ -49,6 +51,9 @@ class Snapshot:
 
 
 def overwrite(buffer: Tensor, value: Tensor) -> None:
+    is_plain = buffer.layout == torch.strided and 0 not in buffer.stride()
+    if not is_plain and is_same(buffer, value):  # An expanded one cannot be written to.
+        return
     buffer = buffer if buffer.shape == value.shape else buffer.resize_(value.shape)
     buffer.detach().copy_(value)
 

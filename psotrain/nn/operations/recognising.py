@@ -55,11 +55,9 @@ def _transposed(
 
 
 def _embedding(
-    input: Tensor, weight: Tensor, padding_idx: int | None = None, max_norm: float | None = None,
-    *_: Any, **__: Any,
-) -> Operation | None:  # fmt: skip
-    lookup = Lookup(input, weight, take=lambda table: table[input], padding=padding_idx)
-    return lookup if max_norm is None else None
+    input: Tensor, weight: Tensor, padding_idx: int | None = None, *_: Any, **__: Any
+) -> Operation | None:
+    return Lookup(input, weight, take=lambda table: table[input], padding=padding_idx)
 
 
 def _indexing(function: Callable, *args: Any, **kwargs: Any) -> Operation | None:

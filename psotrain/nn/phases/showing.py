@@ -4,9 +4,9 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 import torch
-from torch import nn
 from torch.overrides import TorchFunctionMode
 
+from psotrain.nn.model.modes import flagged, modes_kept, modes_of
 from psotrain.nn.phases.trainer import SwarmTrainer
 from psotrain.running.loop import Callback
 from psotrain.support.nested import tensors_in
@@ -22,14 +22,14 @@ class Showing(TorchFunctionMode):
     def __init__(self, callback: Callback, trainer: SwarmTrainer) -> None:
         super().__init__()
         self.callback, self.trainer, model = callback, trainer, trainer.setup.network.model
-        self.modules = list(model.modules())
+        self.model, self.modules = model, list(model.modules())
         self.storages = {x.untyped_storage().data_ptr() for x in model.parameters()}
         self.is_opaque = any(isinstance(m, torch.jit.ScriptModule) for m in self.modules)
 
     def __call__(self, status: Status) -> object:
-        self.modes, self.is_shown = [module.training for module in self.modules], False
+        self.modes, self.is_shown = modes_of(self.model), False
         with ExitStack() as self.undo:
-            self.undo.callback(_set_modes, self.modules, self.modes)
+            self.undo.enter_context(modes_kept(self.model))
             if self.is_opaque:  # What TorchScript runs is hidden from a mode.
                 self._show()
             with self:
@@ -50,16 +50,7 @@ class Showing(TorchFunctionMode):
 
     def _show(self) -> None:
         self.is_shown, setup = True, self.trainer.setup
-        asked = [module.training for module in self.modules]
-        _set_modes(self.modules, self.modes)
-        with torch.inference_mode(False), torch.no_grad():
+        with flagged(self.model, self.modes), torch.inference_mode(False), torch.no_grad():
             weights = self.trainer.candidates()[0]
             self.undo.enter_context(setup.network.preserved())
             setup.install(weights)
-        _set_modes(self.modules, asked)
-
-
-def _set_modes(modules: list[nn.Module], modes: list[bool]) -> None:
-    for module, mode in zip(modules, modes, strict=True):
-        if module.training != mode:
-            module.training = mode

@@ -10,8 +10,8 @@ import torch
 from gymnasium.vector.utils import batch_space
 from torch import Tensor, nn
 
-from psotrain.nn.model.layers import in_eval_mode
 from psotrain.nn.model.memory import keeps_tensors
+from psotrain.nn.model.modes import flagged
 from psotrain.nn.model.network import Network, Weights
 from psotrain.nn.policy.spaces import Spaces
 from psotrain.support.nested import map_tensors
@@ -26,7 +26,7 @@ class Actors:
         self.network, batch = network, batch_space(copy.deepcopy(spaces.observation), _ROWS)
         batch.seed(0)
         self.sample = self.tensor(spaces.rows(batch.sample()).clip(-10, 10))
-        with network.preserved(), in_eval_mode(network.model):
+        with network.preserved(), flagged(network.model):
             self.spaces = self._fitted(spaces)
             if not self._repeated().equal(self._repeated()):
                 raise ValueError(

@@ -15,7 +15,7 @@ from psotrain.nn.policy.actors import Actors
 from psotrain.nn.policy.environments import Environments
 from psotrain.nn.policy.episodes import Episodes, Limits, Player
 from psotrain.nn.policy.spaces import Spaces
-from psotrain.running.pool import Lost
+from psotrain.running.pool import Casualties, Lost
 from psotrain.running.team import Team
 from psotrain.running.workers import Workers, count_of, mapping
 from psotrain.swarm.budget import Budget
@@ -46,6 +46,7 @@ class Arena:
     ) -> None:
         self.player, self.budget, self.team = player, budget, team
         self.workers, self.pool, make = count_of(workers), None, player.environments.make
+        self.casualties = Casualties("an episode")
         if self.workers > 1:
             if make is None:
                 raise ValueError("workers need an id, or a function that makes one environment")
@@ -72,18 +73,35 @@ class Arena:
         """The same, at no charge."""
         mine = _shares(np.arange(len(seeds)), self.team.size)[self.team.rank]
 
-        def work() -> list[Episodes]:
+        def work() -> list:
             if self.pool is None:
                 return [self.player.play(weights[mine], seeds[mine], limits)] if len(mine) else []
             parts = [x for x in _shares(mine, self.workers) if len(x)]
-            return self.pool([(weights[x], seeds[x].tolist(), limits) for x in parts])
+            found = zip(parts, self._pooled(weights, seeds, limits, parts), strict=True)
+            return [
+                each
+                for part, outcome in found
+                # Played one by one, only the episode that is to blame is lost.
+                for each in (
+                    self._pooled(weights, seeds, limits, part[:, None])
+                    if outcome is Lost.DIED
+                    else [outcome]
+                )
+            ]
 
         found = [part for parts in self.team.gather(work) for part in parts]
-        if lost := next((part for part in found if isinstance(part, Lost)), None):
-            if lost is Lost.DIED:
-                raise RuntimeError("a worker's process died while its environments were running")
+        if any(part is Lost.OVERDUE for part in found):
             raise SpentError("max_seconds")
-        return Episodes.joined(found)
+        if not (whole := [part for part in found if isinstance(part, Episodes)]):
+            raise RuntimeError(f"the worker's process died in each of {len(found)} episodes")
+        self.casualties.count(found)
+        worst = Episodes.joined(whole).worst() if len(whole) < len(found) else whole[0]
+        return Episodes.joined([worst if part is Lost.DIED else part for part in found])
+
+    def _pooled(self, weights: Tensor, seeds: np.ndarray, limits: Limits, parts: Any) -> list:
+        return (
+            self.pool([(weights[x], seeds[x].tolist(), limits) for x in parts]) if self.pool else []
+        )
 
 
 def _shares(indices: np.ndarray, count: int) -> list[np.ndarray]:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from psotrain.nn.model.layers import in_eval_mode
+from psotrain.nn.model.modes import flagged
 from psotrain.nn.model.statistics import default_scale
 from psotrain.nn.operations.base import Linear
 from psotrain.nn.operations.recognising import operation_of
@@ -92,7 +92,7 @@ class Coordinates:
     def _layers(self, rows: Tensor) -> list[Layer]:
         """Return the linear layers that use their parameters as they are, each one once."""
         network, found = self.actors.network, dict[str, Layer]()
-        with network.preserved(), network.seeded(0), in_eval_mode(network.model):
+        with network.preserved(), network.seeded(0), flagged(network.model):
             tape = Tape(lambda: self.actors.forward(rows), [*network.parameters.values()], True)
         trained = {
             x for i in tape.reached(range(len(network.parameters))) for x in tape.nodes[i].writes

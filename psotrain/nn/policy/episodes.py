@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ import torch
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from torch import Tensor
 
-from psotrain.nn.model.layers import in_eval_mode
+from psotrain.nn.model.modes import flagged
 from psotrain.nn.policy.actors import Actors
 from psotrain.nn.policy.environments import Environments
 from psotrain.support.seeding import seeded_everywhere
@@ -41,6 +41,11 @@ class Episodes:
     def joined(cls, parts: list[Self]) -> Self:
         return cls(*(np.concatenate([getattr(x, f.name) for x in parts]) for f in fields(cls)))
 
+    def worst(self) -> "Episodes":
+        return replace(
+            self.in_order(self.returns.argmin()[None]), observations=self.observations[:0]
+        )
+
     def in_order(self, order: np.ndarray) -> "Episodes":
         each = self.returns, self.early, self.lengths, self.is_cut
         return Episodes(*(x[order] for x in each), observations=self.observations)  # type: ignore[misc]
@@ -63,7 +68,7 @@ class Player:
         network, deadline = self.actors.network, time.monotonic() + limits.seconds
         with (
             torch.no_grad(),
-            in_eval_mode(network.model),
+            flagged(network.model),
             seeded_everywhere(network.device, int(seeds[0])),
         ):
             parts = [self._wave(weights[x], seeds[x].tolist(), limits, deadline) for x in waves]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import nn
 
-from psotrain.nn.model.layers import in_eval_mode
+from psotrain.nn.model.modes import flagged
 from psotrain.nn.planning.plan import Plan
 from psotrain.running.loop import Callback
 from psotrain.running.workers import Workers
@@ -44,7 +44,7 @@ class PolicyResult:
         like = next(p for p in self._policy.parameters() if p.requires_grad)
         if len(rows := self._spaces.rows(observation)) != 1:
             raise ValueError(f"act takes one observation, of {self._spaces.observation}")
-        with torch.no_grad(), in_eval_mode(self._policy):
+        with torch.no_grad(), flagged(self._policy):
             output = self._policy(self._spaces.inputs(torch.from_numpy(rows).to(like)))
         action = self._spaces.actions(output.reshape(1, -1).numpy(force=True))[0, ...]
         return action if hasattr(self._spaces.action, "low") else int(action)

@@ -26,7 +26,8 @@ class Guided(Search):
     Attributes:
         origin: Where the last `move` began.
         horizon: Where episodes are cut, for `shorts` more generations.
-        home: The point of the best check, and the sums that normalised it. Each turn starts there.
+        home: The point of the best check, and the sums that normalised it. Careful turns start
+            there. A new bold one starts afresh, since it is to find another optimum.
     """
 
     stored = (*Search.stored, "origin", "move", "noise", "horizon", "shorts", "home")
@@ -68,6 +69,8 @@ class Guided(Search):
 
     def _begin(self, turn: Turn) -> None:
         self.turn, (self.origin, self.coordinates.sums) = turn, self.home
+        if turn.is_bold and turn.number != turn.leader:
+            self.origin = torch.zeros_like(self.origin)
         self.move, self.shorts = torch.zeros_like(self.origin), 0
         self.noise = math.sqrt(math.prod(turn.noises(self.settings)))
 

@@ -13,25 +13,25 @@ class PolicySettings:
     pairs_per_seed: int = 4
     generations: int = 3  # Those of one swarm, in a round.
 
-    noises: tuple[tuple[float, float], ...] = (0.08, 0.25), (0.7, 3.0)
+    noises: tuple[tuple[float, float], ...] = (0.14, 0.3), (0.7, 3.0)
     noise_reach: float = 0.7  # The logarithm of the factor by which particles' noises differ.
     adaptation: float = 0.7
     optimism: float = 1.0  # A pair's worth is its mean return plus this times half its difference.
-    rates: tuple[float, float] = 0.6, 1.0
+    rates: tuple[float, float] = 0.38, 1.0
     length_reach: float = 0.75
     fade: float = 0.7
 
     least_gain: float = 0.05  # A record must be better by this share of its turn's whole gain,
     catching_up: float = 0.3  # and by this share of what it lacks to the best score.
-    patience: tuple[float, int] = (0.1, 30)  # A share of the budget, or a number of checks.
+    patience: tuple[float, int] = (0.1, 12)  # A share of the budget, or a number of checks.
     lead: float = 1.5  # The turn with the best score gets so much more patience.
-    first_turn: float = 0.2  # A crawl can go on for ever, so the first turn ends here,
+    first_turn: float = 0.15  # A crawl can go on for ever, so the first turn ends here,
     clear_gain: float = 5.0  # unless it has gained so many times the spread between episodes.
     last_turn: float = 0.25
 
     bonus_share: float = 0.98
     short_share: float = 0.25
-    least_agreement: float = 0.6
+    least_agreement: float = 0.45
 
     check_share: float = 0.07
     check_episodes: int = 4

@@ -104,7 +104,8 @@ class PolicyTrainer:
         coordinates.observe(given.observations, given.lengths.sum())
         idle = self._check(coordinates.weights(0 * self.start))
         search.length = float(idle.lengths.mean())
-        search.bonus = float(np.median(idle.returns / idle.lengths))
+        # Its first step counts too, since an idle body may lose some of the bonus by falling.
+        search.bonus = float(max(np.median(idle.returns / idle.lengths), np.median(idle.early)))
         self.is_fresh, self.has_begun = True, True
         if given.returns.mean() > idle.returns.mean() and not self.is_reached:
             points = search.random.normal(_RIVALS, self.start.shape[1]) / 2
@@ -114,6 +115,7 @@ class PolicyTrainer:
             if (rivals.returns < np.resize(given.returns, _RIVALS)).all():
                 coordinates.restore(before | {"sums": coordinates.sums})
                 self.latest, self.is_fresh = float(given.returns.mean()), False
+        search.checked(idle if self.is_fresh else given)
 
     def _check(self, weights: Tensor) -> Episodes:
         found = self._played(weights, 0, self.settings.check_episodes)
@@ -131,7 +133,7 @@ class PolicyTrainer:
         return found
 
     def _played(self, weights: Tensor, purpose: int, count: int) -> Episodes:
-        return self.arena.play(weights.expand(count, -1), self.seeds(purpose, count))
+        return self.arena.play(weights.expand(count, -1), self.seeds(purpose, count), mark=1)
 
     def state(self) -> State:
         return {key: getattr(self, key) for key in _STORED} | {

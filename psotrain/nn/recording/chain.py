@@ -52,7 +52,8 @@ class _Sweep:
         random: Random, whole: Container[int], held: Container[int],
     ) -> None:  # fmt: skip
         self.chain, self.tape, self.random = chain, tape, random
-        self.whole, self.wanted, self.credits, self.own = whole, wanted, dict(given), set[int]()
+        self.whole, self.wanted, self.own = whole, wanted, set[int]()
+        self.credits = {slot: x.to(tape.values[slot].dtype) for slot, x in given.items()}
         self.live, self.makers = set(wanted), dict[int, int]()
         for index, node in enumerate(tape.nodes):
             if node.function and not self.live.isdisjoint(node.reads):

@@ -2,6 +2,7 @@
 
 from torch import nn
 
+from psotrain.nn.model.memory import overwrite
 from psotrain.nn.model.network import Network
 from psotrain.nn.phases.guided import Guided
 from psotrain.nn.phases.trainer import SwarmTrainer
@@ -78,7 +79,7 @@ def follow_leader(network: Network, team: Team) -> None:
         team.agree(lambda: {"model": [tuple(tensor.shape) for tensor in tensors]})
         leaders = team.from_leader(lambda: [tensor.detach().cpu().clone() for tensor in tensors])
         for tensor, values in zip(tensors, leaders, strict=True):
-            tensor.copy_(values)
+            overwrite(tensor, values)
 
 
 def check_replicas(trainer: SwarmTrainer, team: Team) -> None:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from psotrain.nn.data.batch import Batch
 from psotrain.nn.model.network import Network
+from psotrain.nn.model.plainness import EXPORTED, is_exported
 from psotrain.support.nested import Output
 
 
@@ -16,7 +17,9 @@ def first_output(network: Network, sample: Batch) -> Output:
     untouched = [x.clone() for x in sample.inputs]
     try:
         output = network.run(sample.inputs)
-    except RuntimeError as error:
+    except Exception as error:
+        if is_exported(network.model):
+            raise ValueError(EXPORTED) from error
         if not network.uses_autograd and asks_for_autograd(error):
             network.uses_autograd = True
             return first_output(network, sample)

@@ -6,7 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from psotrain.nn.model.layers import in_eval_mode
+from psotrain.nn.model.modes import flagged
+from psotrain.nn.model.plainness import EXPORTED, is_exported
 from psotrain.nn.operations.base import Arrangement, Linear
 from psotrain.nn.operations.convolution import Convolution
 from psotrain.nn.operations.entries import Lookup
@@ -27,6 +28,8 @@ class ObstacleError(Exception):
 def find_sites(traits: ModelTraits, facts: Facts) -> Facts:
     """Watch two batches that differ in their first row alone, and add what that shows."""
     network, sample = traits.network, traits.sample
+    if is_exported(network.model):
+        raise ValueError(EXPORTED)
     if traits.of_loss.reads_model and traits.of_loss.changes_with_weights(reloads=True):
         raise ObstacleError("the loss reads values that the model keeps, and does not return")
     if traits.of_loss.reads_model and traits.of_loss.noise:
@@ -43,7 +46,7 @@ def find_sites(traits: ModelTraits, facts: Facts) -> Facts:
     rows[1], rows[2], watches = 0, torch.stack(same).sum(dim=0).argmin(), []
     for chosen in (rows, torch.cat([rows[2:3], rows[1:]])):
         # In eval mode, since batch statistics tie the rows together too weakly to matter.
-        with network.preserved(), network.seeded(0), in_eval_mode(network.model):
+        with network.preserved(), network.seeded(0), flagged(network.model):
             try:
                 watches.append(Watch(network, sample[chosen]))
             except Exception as error:

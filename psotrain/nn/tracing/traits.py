@@ -5,6 +5,7 @@ sample, and is used only if it gives what the model itself gives.
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
 
 import torch
@@ -23,6 +24,7 @@ from psotrain.nn.tracing.watch import Watch
 from psotrain.support.nested import tensors_in
 from psotrain.support.precision import nearly_equal
 from psotrain.support.seeding import next_draws
+from psotrain.support.stored import is_same
 
 _SAMPLE_ROWS, _TRIAL_ROWS = 2048, 128
 
@@ -77,10 +79,14 @@ class ModelTraits(Trials):
         with network.preserved(), network.seeded(0):
             self.output = first_output(network, sample)
             after = next_draws(network.device, torch_only=True)
+            if before:  # Some move only after the weights have, as a spectral norm's do.
+                network.load({name: w[0] for name, w in self.trial_weights().items()})
+                with suppress(Exception):
+                    network.run(sample.inputs)
             self.moving_buffers = [
                 name
                 for name, buffer in model.named_buffers()
-                if name in before and not buffer.equal(before[name])
+                if name in before and not is_same(buffer, before[name])
             ]
         with network.seeded(0):
             self.is_random = after != next_draws(network.device, torch_only=True)
@@ -158,9 +164,10 @@ class ModelTraits(Trials):
     def _linear_calls(self, watch: Watch) -> list[LinearCall]:
         plain: list = [m for m in self.network.model.modules() if is_plain(m, nn.Linear)]
         layers = {(id(layer.weight), id(layer.bias)): layer for layer in plain}
-        found = (
-            (layers.get((id(c.operation.weight), id(c.operation.bias))), c) for c in watch.calls
-        )
+        calls = (
+            call for call in watch.calls if call.z.dtype == self.network.dtype
+        )  # Not autocast.
+        found = ((layers.get((id(c.operation.weight), id(c.operation.bias))), c) for c in calls)
         return [(layer, call.operation.x.detach()) for layer, call in found if layer]
 
     def _model_keeps_tensors(self) -> bool:

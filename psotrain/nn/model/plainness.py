@@ -1,0 +1,36 @@
+"""Sets aside, for a training, what torch has wrapped around a model for backprop's sake."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+from torch import nn
+
+_POWER_ITERATIONS = 30
+EXPORTED = "the model comes from torch.export: pass the module as it was before the export"
+
+
+@contextmanager
+def made_plain(model: nn.Module) -> Iterator[None]:
+    with ExitStack() as undo:
+        if "torch._dynamo" in sys.modules:  # Each trial would have it compile again.
+            undo.enter_context(torch.compiler.set_stance("force_eager"))
+        # One iteration a pass keeps up with backprop's small steps, and not with a swarm's.
+        hooks = [hook for module in model.modules() for hook in module._forward_pre_hooks.values()]
+        for norm in (*model.modules(), *hooks):
+            if isinstance(count := getattr(norm, "n_power_iterations", None), int):
+                undo.callback(setattr, norm, "n_power_iterations", count)
+                setattr(norm, "n_power_iterations", max(count, _POWER_ITERATIONS))  # noqa: B010
+        yield
+
+
+def is_exported(model: nn.Module) -> bool:
+    """Whether trainable weights lie in a graph of torch's lowest operators, which hides layers."""
+    return any(
+        isinstance(graph := getattr(module, "graph", None), torch.fx.Graph)
+        and any(isinstance(node.target, torch._ops.OpOverload) for node in graph.nodes)
+        and any(parameter.requires_grad for parameter in module.parameters())
+        for module in model.modules()
+        if not isinstance(module, torch.jit.ScriptModule)
+    )
