@@ -14,6 +14,7 @@ from psotrain.minimising.bounds import Bounds, Points, Vector, corners
 from psotrain.minimising.box import Box
 from psotrain.minimising.calling import Caller, Written, as_losses
 from psotrain.minimising.choice import choose_algorithm
+from psotrain.minimising.compiling import compile_into
 from psotrain.minimising.constrained import Minimiser
 from psotrain.minimising.constraints import read_constraints
 from psotrain.minimising.dialogue import Dialogue
@@ -60,6 +61,7 @@ def minimize(
     callback: Callback | None = None,
     progress: bool | None = None,
     distributed: bool = False,
+    compile: bool = False,
 ) -> Result:
     """Find the lowest value of `f` in a box.
 
@@ -97,6 +99,8 @@ def minimize(
         callback: Called with a `Status` after each generation; a true value stops the run.
         progress: Whether to show a bar. The default shows one in a terminal or notebook.
         distributed: Under `torchrun`, splits the particles across the ranks.
+        compile: Hands each generation, with `f`, to `torch.compile`, which takes some seconds.
+            What cannot be compiled runs as usual, and a warning says so.
 
     Examples:
         >>> result = minimize(lambda x: (x - 1).square().sum(dim=1), (-5, 5), dim=3, seed=0)
@@ -136,6 +140,8 @@ def minimize(
     written = Written(f, vectorized, numpy)
     with mapping(written.on_tensors, workers, budget.is_overdue, timeout) as each:
         engine.objective = team.share(caller := Caller(written, each))
+        if checks.flag("compile", compile):
+            compile_into(engine, caller, team.size > 1)
         reason = run_safely(engine, callback, progress, file, team)
         answer(engine.conclusion(), engine.objective)
     if engine.swarm.gf.isinf().all():

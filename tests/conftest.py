@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,7 @@ import torch
 from hypothesis import settings
 
 os.environ["OMP_NUM_THREADS"] = "1"  # For the processes that tests start.
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A runner may ignore it.
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")

@@ -85,6 +85,7 @@ def regression(rows=64):
 
 def test_onednn_is_left_alone_once_it_is_switched_off(monkeypatch):
     monkeypatch.setattr(matmul, "_onednn", None)
+    monkeypatch.setattr(matmul, "_HAS_AVX512", True)
     x = torch.randn(100, 100)
     assert matmul.shared_linear(x, x).equal(nn.functional.linear(x, x))
 

@@ -60,20 +60,10 @@ def evotorch_searcher(name: str, losses: Losses, start: Tensor, **settings: Any)
     return getattr(algorithms, name)(problem, center_init=start, **settings)
 
 
-def evotorch(model: nn.Module, blocks: Tensor, particles: int, vectorised: bool) -> Generation:
+def evotorch(model: nn.Module, blocks: Tensor, particles: int) -> Generation:
     """EvoTorch has no particle swarm, so this is its SNES."""
-    from evotorch.algorithms import SNES
-    from evotorch.neuroevolution import NEProblem
-
-    start, mse = Network(model).read(), nn.functional.mse_loss
-    settings = {"popsize": particles, "stdev_init": 0.01}
-    if vectorised:
-        return evotorch_searcher(
-            "SNES", vmapped(model, blocks, blocks, mse), start, **settings
-        ).step
-    logging.getLogger("evotorch").setLevel(logging.ERROR)
-    problem = NEProblem("min", model, lambda net: mse(net(blocks), blocks), device=start.device)
-    return SNES(problem, center_init=start, **settings).step
+    losses, start = vmapped(model, blocks, blocks, nn.functional.mse_loss), Network(model).read()
+    return evotorch_searcher("SNES", losses, start, popsize=particles, stdev_init=0.01).step
 
 
 def torch_pso(model: nn.Module, blocks: Tensor, particles: int) -> Generation:

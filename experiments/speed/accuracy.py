@@ -1,9 +1,7 @@
 """The time to a test accuracy of 86% on Fashion-MNIST, beside a plain, tuned Adam loop."""
 
 import time
-from collections.abc import Callable
 from functools import partial
-from itertools import count
 from statistics import median
 
 import torch
@@ -13,11 +11,13 @@ import psotrain
 from examples.digits import Data
 from examples.sign_network import accuracy
 from experiments.common import fashion
-from psotrain.study.tables import Table
+from experiments.common.networks import signs
+from experiments.common.rivals import best_on_grid
+from experiments.speed.report import Cell, measured
+from psotrain.study.results import Row
 
-GOAL, SEEDS, BATCH, RATES = 0.86, 3, 128, (0.001, 0.003, 0.01, 0.03)
+GOAL, BATCH = 0.86, 128
 _GROWTH, _LONGEST = 1.2, 25
-Train = Callable[[nn.Module, Data, int], object]
 
 
 def _adam(rate: float, model: nn.Module, data: Data, steps: int) -> None:
@@ -37,37 +37,38 @@ def _ours(model: nn.Module, data: Data, evals: int) -> None:
     psotrain.fit(model, data, nn.CrossEntropyLoss(), max_evals=evals, seed=seed, progress=False)
 
 
-def to_accuracy(device: torch.device) -> str:
+def _beside(has_signs: bool, rounds: int, device: torch.device) -> list[Cell]:
     training, (x, y) = ((a.to(device), b.to(device)) for a, b in fashion.load(None))
 
-    def attempt(train: Train, budget: int) -> tuple[float, float]:
-        """Return the median accuracy and the median seconds."""
-        found = []
-        for seed in range(SEEDS):
-            torch.manual_seed(seed)
-            model, began = fashion.dense(784, 128, 10).to(device), time.perf_counter()
-            train(model, training, budget)
-            torch.get_device_module(device).synchronize()
-            found.append((time.perf_counter() - began, float(accuracy(model(x), y))))
-        return median(right for _, right in found), median(seconds for seconds, _ in found)
+    def attempt(budget: int, settings: dict, seed: int) -> tuple[float, float]:
+        """Return the accuracy and the seconds. With no settings, it is psotrain that trains."""
+        torch.manual_seed(seed)
+        model = signs(128)(settings.get("width", 0)) if has_signs else fashion.dense(784, 128, 10)
+        model, began = model.to(device), time.perf_counter()
+        (partial(_adam, settings["rate"]) if settings else _ours)(model, training, budget)
+        torch.get_device_module(device).synchronize()
+        seconds = time.perf_counter() - began
+        return float(accuracy(model(x), y)), seconds
 
-    def shortest(ways: dict[str, Train], first: int) -> tuple[str, float, float]:
-        for rung in count():
-            budget = round(first * _GROWTH**rung, -1)
-            tried = {name: attempt(train, int(budget)) for name, train in ways.items()}
-            name = max(tried, key=tried.__getitem__)
-            if tried[name][0] >= GOAL or rung == _LONGEST:
+    def shortest(budget: int, settings: dict) -> tuple[int, dict]:
+        for _ in range(_LONGEST):
+            settings = best_on_grid(lambda s: -attempt(budget, s, 0)[0], settings)  # noqa: B023
+            if median(attempt(budget, settings, seed)[0] for seed in range(rounds)) >= GOAL:
                 break
-        return name.format(int(budget)), *tried[name]
+            budget = int(round(budget * _GROWTH, -1))
+        return budget, settings
 
-    found = {
-        "Adam": shortest({f"rate {r}, {{:,}} steps": partial(_adam, r) for r in RATES}, 250),
-        "pso-rank+guide": shortest({"{:,} evaluations": _ours}, 4000),
-    }
-    rows = [
-        [method, settings, f"{right:.1%}", f"{seconds:.2f}", f"{seconds / found['Adam'][2]:.1f}"]
-        for method, (settings, right, seconds) in found.items()
-    ]
-    title = f"784-128-10 on the shortest budget that reaches {GOAL:.0%}: medians of {SEEDS} seeds."
-    header = ["method", "settings", "accuracy", "seconds", "ratio"]
-    return f"{title}\n\n{Table(header, rows, 2).markdown()}"
+    sides = shortest(400, {"rate": 0.01} | ({"width": 1.0} if has_signs else {})), shortest(600, {})
+    turns = [[attempt(*side, seed)[1] for side in sides] for seed in range(rounds)]
+    theirs, ours = map(median, zip(*turns, strict=True))
+    name = "signs, beside ste" if has_signs else "ReLU, beside Adam"
+    return [name, sides[0][0], theirs, sides[1][0], ours, ours / theirs]
+
+
+def to_accuracy(rounds: int, device: torch.device) -> Row:
+    return measured(
+        f"Seconds to {GOAL:.0%} on Fashion-MNIST with 784-128-10, on the shortest budget that gets "
+        "there. Backprop is a plain Adam loop, tuned for each budget free of charge.",
+        ["network", "steps", "backprop", "evaluations", "fit", "ratio"],
+        [_beside(has_signs, rounds, device) for has_signs in (False, True)],
+    )

@@ -1,19 +1,25 @@
 """The time and memory of `psotrain compress` and `psotrain decompress`."""
 
+import multiprocessing
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import torch
 
 import psotrain
-from psotrain.image.files import SAMPLE, read_image, write_image
-from psotrain.study.tables import Table
+from experiments.speed.report import measured
+from experiments.speed.scaling import peak_memory
+from psotrain.image.files import read_image, write_image
+from psotrain.study.results import Row
 
 COLOUR = Path(__file__).parents[2] / "data" / "samples" / "chelsea.png"
+_CPU = torch.device("cpu")
 
 
 def _mirrored(height: int, width: int) -> np.ndarray:
@@ -34,25 +40,30 @@ def _command(*arguments: object) -> tuple[float, float]:
     )
 
 
-def compress_and_decompress() -> str:
+def _decoding(file: Path) -> tuple[float, float]:
+    """Return the seconds, and the bytes a pixel by which it raises a fresh process's peak."""
+    psotrain.decompress(psotrain.compress(np.zeros((8, 8), np.uint8)).data)  # Loads all it needs.
+    before, began = peak_memory(_CPU), time.perf_counter()
+    height, width, *_ = psotrain.decompress(file).shape
+    return time.perf_counter() - began, (peak_memory(_CPU) - before) / (height * width)
+
+
+def compress_and_decompress() -> Row:
+    large, rows, fresh = _mirrored(3000, 4000), [], multiprocessing.get_context("forkserver")
     images = {
-        "512x512 gray": read_image(SAMPLE).pixels,
         "768x512 colour": _mirrored(512, 768),
-        "4000x3000 colour": _mirrored(3000, 4000),
+        "4000x3000 gray": large[..., 1],
+        "4000x3000 colour": large,
     }
-    cases = [(name, option) for name in images for option in ("--quality=75", "--bpp=0.35")][:-1]
-    rows, files = [], []
     with tempfile.TemporaryDirectory() as folder:
-        for index, (name, option) in enumerate(cases):
-            image, file = Path(folder, "image.bmp"), Path(folder, f"{index}.psoz")
-            write_image(image, images[name])
-            seconds, megabytes = _command("compress", image, "-o", file, option)
-            rows.append([name, option, f"{seconds:.1f}", f"{megabytes:,.0f}"])
-            files.append(file)
-        for row, file in zip(rows, files, strict=True):  # Last, since a child inherits our peak.
-            began = time.perf_counter()
-            psotrain.decompress(file)
-            row.append(f"{time.perf_counter() - began:.2f}")
-    header = ["image", "option", "seconds to compress", "peak MB", "seconds to decode"]
-    title = "The whole command `psotrain compress`, and `decompress` with torch loaded."
-    return f"{title}\n\n{Table(header, rows, 2).markdown()}"
+        image, file = Path(folder, "image.bmp"), Path(folder, "image.psoz")
+        for name, pixels in images.items():
+            write_image(image, pixels)
+            found = _command("compress", image, "-o", file)
+            with ProcessPoolExecutor(1, fresh) as process:
+                rows.append((name, *found, *process.submit(_decoding, file).result()))
+    return measured(
+        "One run of the whole command `psotrain compress`, and of `decompress` with torch loaded.",
+        ["image", "s to compress", "peak MB", "s to decode", "its peak bytes a pixel"],
+        rows,
+    )

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 import psotrain
+from experiments.speed.report import measured
 from psotrain.image.autoencoder import build_autoencoder, pca_mse
 from psotrain.image.blocks import HALF_RANGE, to_blocks
 from psotrain.image.picture import Picture
@@ -16,10 +17,10 @@ from psotrain.nn.model.network import Network
 from psotrain.nn.phases.selection import Selection
 from psotrain.nn.training_setup import TrainingSetup
 from psotrain.running.loop import run
-from psotrain.study.tables import Table
+from psotrain.study.results import Row
 from psotrain.swarm.budget import Budget
 
-HIDDEN, SEEDS = 16, 3
+HIDDEN = 16
 # Each schedule's length in evaluations, with its rate.
 ADAM = [(evals, rate) for evals in (2000, 4000, 8000, 12_000) for rate in (0.01, 0.03, 0.1)]
 ADAM_READOUT = [(evals, rate) for evals in (200, 600) for rate in (0.01, 0.03, 0.1)]
@@ -44,10 +45,10 @@ def adam(blocks: Tensor, goal: float, seed: int, readout: str, setting: tuple[in
     return descent.budget.seconds if reason == "callback" else math.inf
 
 
-def to_the_floor(picture: Picture, device: torch.device) -> str:
+def to_the_floor(picture: Picture, rounds: int, device: torch.device) -> Row:
     blocks = to_blocks(picture.pixels)
     goal = 1.05 * pca_mse(blocks, picture.pixels, HIDDEN) / HALF_RANGE**2
-    blocks, rows = blocks.to(device), []
+    blocks = blocks.to(device)
 
     def tuned(readout: str, settings: list[tuple[int, float]]) -> tuple[int, float]:
         """Return the fastest setting of the shortest schedule that gets there."""
@@ -64,16 +65,16 @@ def to_the_floor(picture: Picture, device: torch.device) -> str:
             adam(blocks, goal, s, "search", plain),
             adam(blocks, goal, s, "solve", solved),
         )
-        for s in range(SEEDS)
+        for s in range(rounds)
     ]
     tunings = [
         "defaults",
         *(f"rate {rate}, {evals // 2:,} steps" for evals, rate in (plain, solved)),
     ]
     names = ["pso-rank+readout", "adam", "adam+readout"]
-    for name, tuning, seconds in zip(names, tunings, zip(*times, strict=True), strict=True):
-        rows.append(
-            [name, tuning, f"{median(seconds):.2f}" if median(seconds) < math.inf else "never"]
-        )
-    title = f"Seconds to 5% above the floor on the whole image at 1/4: the median of {SEEDS} seeds."
-    return f"{title}\n\n{Table([picture.name, 'settings', 'seconds'], rows, 2).markdown()}"
+    return measured(
+        "Seconds to 5% above the autoencoder's floor at 1/4. Adam has the best of three rates, on "
+        "the shortest schedule that gets there.",
+        [picture.name, "settings", "seconds"],
+        list(zip(names, tunings, map(median, zip(*times, strict=True)), strict=True)),
+    )

@@ -10,15 +10,16 @@ import psotrain
 from experiments.common import fashion
 from experiments.common.networks import SMOOTH
 from experiments.common.rivals import bare_guide
+from experiments.speed.report import measured
 from experiments.speed.timing import race
 from psotrain.nn.planning.settings import GuideSettings
-from psotrain.study.tables import Table
+from psotrain.study.results import Row
 
 SECONDS = 0.2
 
 
-def _cosine(name: str, links: bool, device: torch.device) -> tuple[float, float]:
-    """Return the cosine of the mean of all the estimates that fit in the time, and ms for each."""
+def _cosine(name: str, links: bool, device: torch.device) -> float:
+    """Return the cosine of the mean of all the estimates that fit in the time."""
     torch.manual_seed(0)
     model, loss_fn = SMOOTH[name](0).to(device), nn.CrossEntropyLoss()
     x, y = (part[:4096].to(device) for part in fashion.load(None)[0])
@@ -28,25 +29,19 @@ def _cosine(name: str, links: bool, device: torch.device) -> tuple[float, float]
             watch = guide.estimator.prober.watch(batch, 0)
             found = guide.estimator.directions(watch, guide.random)
             each.append(torch.cat([found[site][0].flatten() for site in guide.sites]))
-        seconds = time.perf_counter() - began
         with torch.enable_grad():
             loss_fn(model(*batch.inputs), batch.target).backward()
         slopes = {name: p.grad for name, p in model.named_parameters() if p.grad is not None}
         true = torch.cat([site.as_directions(slopes)[0].flatten() for site in guide.sites])
-    cosine = torch.cosine_similarity(torch.stack(each).mean(dim=0), true, dim=0)
-    return float(cosine), 1000 * seconds / len(each)
+    return float(torch.cosine_similarity(torch.stack(each).mean(dim=0), true, dim=0))
 
 
-def cosines(device: torch.device) -> str:
-    rows = []
-    for name in SMOOTH:
-        found = (_cosine(name, links, device) for links in (False, True))
-        rows.append([name, *(f"{cosine:.2f} ({ms:.0f} ms)" for cosine, ms in found)])
-    title = (
-        f"The cosine between the true gradient of one batch and the guide's estimate after "
-        f"{SECONDS} s, on untrained networks. In brackets is the time of one estimate."
+def cosines(device: torch.device) -> Row:
+    return measured(
+        f"The cosine between one batch's true gradient and the guide's estimate after {SECONDS} s.",
+        ["untrained network", "probes alone", "with links"],
+        [[name, *(_cosine(name, links, device) for links in (False, True))] for name in SMOOTH],
     )
-    return f"{title}\n\n{Table(['network', 'probes alone', 'with links'], rows).markdown()}"
 
 
 class PlainLeaky(nn.Module):
@@ -77,7 +72,7 @@ class Spiking(nn.Module):
         return counts
 
 
-def neurons(rounds: int, device: torch.device) -> str:
+def neurons(rounds: int, device: torch.device) -> Row:
     x = torch.rand(5000, 784, device=device)
 
     def train(is_plain: bool) -> None:
@@ -86,9 +81,9 @@ def neurons(rounds: int, device: torch.device) -> str:
         psotrain.fit(model, data, nn.CrossEntropyLoss(), max_evals=200, seed=0)
 
     entrants = {"plain": partial(train, True), "snntorch": partial(train, False)}
-    plain, theirs = (ms / 1000 for ms in race(entrants, min(rounds, 3), device, calls=1).values())
-    return (
-        f"A whole `fit` of a 784-128-10 spiking network over 12 steps takes {theirs:.1f} s with "
-        f"snntorch's `Leaky`, and {plain:.1f} s with the same equations written plainly: "
-        f"{theirs / plain:.2f} times as long."
+    plain, theirs = (ms / 1000 for ms in race(entrants, rounds, device, calls=1).values())
+    return measured(
+        "Seconds for a whole `fit` of a spiking network over 12 steps.",
+        ["network", "written plainly", "with snntorch's Leaky", "ratio"],
+        [["784-128-10", plain, theirs, theirs / plain]],
     )

@@ -9,7 +9,8 @@ import torch
 
 import psotrain
 from experiments.common.policy_rivals import policy_for
-from psotrain.study.tables import Table
+from experiments.speed.report import measured
+from psotrain.study.results import Row
 
 NAMES, STEPS = ("Swimmer-v5", "Hopper-v5", "HalfCheetah-v5"), 60_000
 
@@ -35,12 +36,12 @@ def _run(name: str, workers: int) -> tuple[float, float]:
     return result.steps / seconds, _Timed.seconds / seconds
 
 
-def shares_and_workers(rounds: int) -> str:
-    rows = []
+def shares_and_workers(rounds: int) -> Row:
+    rows = list[list]()
     for name in NAMES:
-        runs = [(*_run(name, 1), _run(name, 2)[0]) for _ in range(-(-rounds // 5))]
+        runs = [(*_run(name, 1), _run(name, 2)[0]) for _ in range(rounds)]
         one, share, two = map(median, zip(*runs, strict=True))
-        rows.append([name, f"{one:,.0f}", f"{share:.0%}", f"{two / one:.2f}"])
-    header = ["environment", "steps a second", "time in `env.step`", "speed-up with two workers"]
+        rows.append([name, one, 100 * share, two / one])
+    header = ["environment", "steps a second", "% in env.step", "speed-up with two workers"]
     title = f"Whole calls of `fit_policy` on a linear policy, with {STEPS:,} steps."
-    return f"{title}\n\n{Table(header, rows).markdown()}"
+    return measured(title, header, rows)

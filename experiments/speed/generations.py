@@ -2,28 +2,29 @@
 
 import importlib.util
 import math
+import time
 from collections.abc import Callable
 from functools import partial
+from statistics import median
 
 import torch
 from torch import Tensor, nn
 
 import psotrain
 from experiments.common import peers
-from experiments.speed.timing import PARTICLES, generation, race, sample_blocks
+from experiments.speed.report import Cell, measured
+from experiments.speed.timing import PARTICLES, generation, pays_from, race, sample_blocks
 from psotrain.cli.shell import note
 from psotrain.image.autoencoder import build_autoencoder
-from psotrain.nn.kernels.matmul import shared_linear
-from psotrain.nn.model.network import Network
-from psotrain.study.tables import Table
+from psotrain.study.results import Row
 
-HIDDEN, MATMUL_SIZE, GENERATIONS = 16, 1024, 300
+HIDDEN, GENERATIONS, _TURN = 16, 300, 20
+_COMPILED, _RIVAL = "pso, compiled", "EvoX, compiled"
 _WHOLE = f"pso, a whole fit of {GENERATIONS} generations"
 PEERS: dict[str, tuple[str, Callable[..., peers.Generation]]] = {
     "EvoX, eager": ("evox", partial(peers.evox, compiled=False)),
     "EvoX, compiled": ("evox", partial(peers.evox, compiled=True)),
-    "EvoTorch SNES, vectorised": ("evotorch", partial(peers.evotorch, vectorised=True)),
-    "EvoTorch SNES, NEProblem": ("evotorch", partial(peers.evotorch, vectorised=False)),
+    "EvoTorch": ("evotorch", peers.evotorch),
     "torch-pso": ("torch_pso", peers.torch_pso),
 }
 
@@ -34,23 +35,6 @@ def is_installed(package: str) -> bool:
     return found is not None
 
 
-def evaluations_alone(model: nn.Module, blocks: Tensor) -> dict[str, peers.Generation]:
-    start, mse = Network(model).read(), nn.functional.mse_loss
-    particles = start + 0.01 * torch.randn(PARTICLES, len(start), device=start.device)
-
-    def loop() -> None:
-        for particle in particles:
-            nn.utils.vector_to_parameters(particle, model.parameters())
-            mse(model(blocks), blocks)
-
-    return {
-        "plain loop, evaluation alone": loop,
-        "unchunked vmap, evaluation alone": partial(
-            peers.vmapped(model, blocks, blocks, mse), particles
-        ),
-    }
-
-
 def _whole_fit(model: Callable[[], nn.Module], blocks: Tensor) -> None:
     psotrain.fit(
         model(), (blocks, blocks), nn.MSELoss(), algorithm="pso", readout="search", progress=False,
@@ -58,46 +42,50 @@ def _whole_fit(model: Callable[[], nn.Module], blocks: Tensor) -> None:
     )  # fmt: skip
 
 
+def _repeated(call: peers.Generation) -> peers.Generation:
+    return lambda: [call() for _ in range(_TURN)]
+
+
+def _compiling(call: peers.Generation) -> float:
+    """Return the seconds of the first few calls. Nothing compiled earlier is reused."""
+    began = time.perf_counter()
+    with torch.compiler.config.patch(force_disable_caches=True):
+        for _ in range(6):
+            call()
+    return time.perf_counter() - began
+
+
 @torch.no_grad()
-def autoencoder(rounds: int, device: torch.device, with_peers: bool) -> str:
-    makers = {
-        name: make
-        for name, (package, make) in PEERS.items()
-        if with_peers and is_installed(package)
-    }
-    square, columns = torch.randn(MATMUL_SIZE, MATMUL_SIZE, device=device), {}
-    matmuls = {
-        "torch": partial(torch.mm, square, square),
-        "ours": partial(shared_linear, square, square),
-    }
+def autoencoder(rounds: int, device: torch.device, with_peers: bool) -> Row:
+    makers = {name: make for name, (x, make) in PEERS.items() if with_peers and is_installed(x)}
+    columns = list[list[Cell]]()
 
     def model() -> nn.Module:
         return build_autoencoder(HIDDEN, seed=0).to(device)
 
     for count in (256, 4096):
-        blocks = sample_blocks(count, device)
-        entrants: dict[str, peers.Generation] = {
-            **{name: generation(model(), blocks, name) for name in ("pso", "pso-rank")},
-            _WHOLE: partial(_whole_fit, model, blocks),
-            **{name: make(model(), blocks, PARTICLES) for name, make in makers.items()},
-            **evaluations_alone(model(), blocks),
-        }
-        ms = columns[f"{count:,} blocks"] = race(entrants | matmuls, rounds, device, once=[_WHOLE])
-        ms[_WHOLE] /= GENERATIONS
-        multiplications = PARTICLES * count * 2 * blocks.shape[1] * HIDDEN
-        for name, label in (("torch", "torch.mm"), ("ours", "the fastest matmul")):
-            ms[f"limit, at the rate of {label}"] = ms.pop(name) * multiplications / MATMUL_SIZE**3
-    rows = [
-        [name, *(f"{ms[name]:.2f} ({ms[name] / ms[_WHOLE]:.2f})" for ms in columns.values())]
-        for name in ms
-    ]
-    title = (
-        "Milliseconds a generation of 30 particles on all weights, and the ratio to the third row."
+        blocks, compiling = sample_blocks(count, device), None
+        steps = {name: make(model(), blocks, PARTICLES) for name, make in makers.items()}
+        if with_peers:
+            steps = {_COMPILED: generation(model(), blocks, "pso", compiles=True)} | steps
+            compiling = _compiling(steps[_COMPILED])
+        entrants = {name: _repeated(step) for name, step in steps.items()}
+        whole: dict[str, peers.Generation] = {_WHOLE: partial(_whole_fit, model, blocks)}
+        ms = race(whole | entrants, 2 * rounds - 1, device, calls=1)
+        ms = {name: x / (GENERATIONS if name == _WHOLE else _TURN) for name, x in ms.items()}
+        pays = pays_from(compiling, ms[_WHOLE], ms.get(_COMPILED))
+        ratios = [ms[_RIVAL] / x if _RIVAL in ms else None for x in ms.values()]
+        columns += [[*ms.values(), compiling, pays], [*ratios, None, None]]
+    return measured(
+        "Milliseconds for a generation of 30 particles on the 64-16-64 autoencoder, and the speed "
+        "beside compiled EvoX. Only the first row counts its set-up. EvoTorch has no swarm, so its "
+        "SNES stands in.",
+        ["", "256 blocks", "speed", "4,096 blocks", "speed"],
+        list(zip([*ms, "our s to compile", "pays from generation"], *columns, strict=True)),
     )
-    return f"{title}\n\n{Table(['', *columns], rows).markdown()}"
 
 
-def beside_pycma(rounds: int, device: torch.device, with_peers: bool) -> str:
+def beside_pycma(rounds: int, device: torch.device, with_peers: bool) -> Row:
     f, evals, rows = psotrain.functions.get("rosenbrock", 10, rotate=True), 10_000, []
     entrants: dict[str, peers.Generation] = {
         f"{runs}": partial(
@@ -108,30 +96,50 @@ def beside_pycma(rounds: int, device: torch.device, with_peers: bool) -> str:
     }  # fmt: skip
     if with_peers and is_installed("cma"):
         entrants["pycma"] = partial(peers.pycma, f, evals)
-    ms = race(entrants, -(-rounds // 3), device, calls=1)
+    ms = race(entrants, rounds, device, calls=1)
     for runs in (1, 100):
         ours, theirs = ms[f"{runs}"] / 1000, runs * ms.get("pycma", math.nan) / 1000
-        rows.append([f"{runs}", f"{ours:.2f}", f"{theirs:.2f}", f"{theirs / ours:.1f}"])
+        rows.append((runs, ours, theirs, theirs / ours))
     title = (
         f"Seconds for {evals:,} evaluations of rotated 10-D Rosenbrock, batched for both. pycma "
         "makes its runs one after another, so its figure is a multiple of the time for one."
     )
-    return f"{title}\n\n{Table(['runs', 'minimize', 'pycma', 'ratio'], rows).markdown()}"
+    return measured(title, ["runs", "minimize", "pycma", "ratio"], rows)
 
 
-def many_runs(rounds: int, device: torch.device, with_peers: bool) -> str:
-    f, generations = psotrain.functions.get("rastrigin", 30), 200
-    entrants: dict[str, peers.Generation] = {
-        "pso": partial(
-            psotrain.minimize, f, f.bounds, dim=30, algorithm="pso", runs=100, device=device,
-            max_evals=generations * PARTICLES, progress=False,
-        )
-    }  # fmt: skip
+def many_runs(rounds: int, device: torch.device, with_peers: bool) -> Row:
+    f, generations, compiling = psotrain.functions.get("rastrigin", 30), 200, None
+    run = partial(
+        psotrain.minimize, f, f.bounds, dim=30, algorithm="pso", runs=100, device=device,
+        max_evals=generations * PARTICLES, progress=False,
+    )  # fmt: skip
+
+    def once_compiled() -> float:
+        seconds = run(compile=True).history.seconds
+        return (seconds[-1] - seconds[9]) * 1000 / (generations - 10)
+
+    def whole(call: peers.Generation) -> float:
+        began = time.perf_counter()
+        call()  # It ends by reading its result, and so waits for the device.
+        return (time.perf_counter() - began) * 1000 / generations
+
+    entrants: dict[str, Callable[[], float]] = {"pso": partial(whole, run)}
+    if with_peers:
+        with torch.compiler.config.patch(force_disable_caches=True):
+            compiling, entrants[_COMPILED] = run(compile=True).history.seconds[9], once_compiled
     if with_peers and is_installed("pyswarms"):
-        entrants["pyswarms"] = peers.pyswarms_rastrigin(100, 30, PARTICLES, generations)
-    ms = race(entrants, -(-rounds // 5), device, calls=1)
-    rows = [
-        [name, f"{time / generations:.2f}", f"{time / ms['pso']:.1f}"] for name, time in ms.items()
-    ]
-    title = "A hundred runs of 30 particles on 30-D Rastrigin, in float64: the whole call."
-    return f"{title}\n\n{Table(['', 'ms a generation', 'ratio'], rows).markdown()}"
+        entrants["pyswarms"] = partial(
+            whole, peers.pyswarms_rastrigin(100, 30, PARTICLES, generations)
+        )
+    turns = [[call() for call in entrants.values()] for _ in range(rounds)]
+    ms = dict(zip(entrants, map(median, zip(*turns, strict=True)), strict=True))
+    return measured(
+        "A hundred runs of 30 particles on 30-D Rastrigin, in float64, which pyswarms makes one "
+        "after another. The compiled row leaves its first ten generations out.",
+        ["", "ms a generation", "speed"],
+        [
+            *((name, x, ms.get("pyswarms", math.nan) / x) for name, x in ms.items()),
+            ("s to compile", compiling, None),
+            ("pays from generation", pays_from(compiling, ms["pso"], ms.get(_COMPILED)), None),
+        ],
+    )

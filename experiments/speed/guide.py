@@ -1,7 +1,10 @@
 """How the guide's time and memory grow with the network."""
 
 import multiprocessing
+import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 
 import torch
@@ -10,11 +13,13 @@ from torch import Tensor, nn
 import psotrain
 from experiments.common.fashion import dense
 from experiments.common.rivals import bare_guide
+from experiments.speed.report import measured
 from experiments.speed.scaling import peak_memory
-from experiments.speed.timing import race
-from psotrain.study.tables import Table
+from experiments.speed.timing import pays_from, race
+from psotrain.nn.guide.guide import Guide
+from psotrain.study.results import Row
 
-WIDTHS = (64, 200, 680)
+WIDTHS, _UPDATES = (64, 680), 10
 
 
 def _problem(width: int, device: torch.device) -> tuple[nn.Module, tuple[Tensor, Tensor]]:
@@ -28,20 +33,34 @@ def _megabytes(width: int, device: torch.device) -> float:
 
 
 @torch.no_grad()
-def growth(rounds: int, device: torch.device) -> str:
+def growth(rounds: int, device: torch.device, compiles: bool) -> Row:
     rows = []
     for width in WIDTHS:
-        model, data = _problem(width, device)
-        with bare_guide(model, data, nn.CrossEntropyLoss(), seed=0) as guide:
-            step, forward = partial(guide.run, 1), partial(model, data[0][:128])
-            ms = race({"step": step, "forward": forward}, rounds, device)
-        weights = sum(parameter.numel() for parameter in model.parameters())
+        entrants, began, compiling = dict[str, Callable](), 0.0, None
+        with ExitStack() as stack:
+            for way in ("plain", "recorded", "compiled")[: 2 + compiles]:
+                model, data = _problem(width, device)
+                options = {"seed": 0, "max_evals": 10**5, "compile": way == "compiled"}
+                made = bare_guide(model, data, nn.CrossEntropyLoss(), **options)
+                guide, began = stack.enter_context(made), time.perf_counter()
+                guide.fused.obstacle = "it is switched off" * (way == "plain")
+                guide.run(5)
+                compiling = time.perf_counter() - began if way == "compiled" else None
+                entrants[way] = partial(_updates, guide)
+            ms = race(entrants, 3 * rounds, device, calls=1)
+        plain, recorded = ms["plain"] / _UPDATES, ms["recorded"] / _UPDATES
+        compiled = ms["compiled"] / _UPDATES if compiles else None
         with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as process:
             peak = process.submit(_megabytes, width, device).result()
-        times = [f"{ms['forward']:.2f}", f"{ms['step']:.1f}", f"{ms['step'] / ms['forward']:.0f}"]
-        rows.append([f"784-{width}-{width}-10", f"{weights:,}", *times, f"{peak:,.0f}"])
-    header = ["network", "weights", "forward pass, ms", "update, ms", "ratio", "peak MB"]
-    title = (
-        "An update of the guide on 128 rows. The peak is that of a whole process that calls `fit`."
+        pays = pays_from(compiling, recorded, compiled)
+        rows.append((f"784-{width}-{width}-10", plain, recorded, compiled, compiling, pays, peak))
+    return measured(
+        "Milliseconds for an update of the guide. The peak is a whole process's, in `fit`.",
+        ["network", "unrecorded", "default", "compiled", "s to compile", "pays from", "peak MB"],
+        rows,
     )
-    return f"{title}\n\n{Table(header, rows).markdown()}"
+
+
+def _updates(guide: Guide) -> None:
+    for _ in range(_UPDATES):
+        guide._update()

@@ -11,12 +11,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import psotrain
 from examples.sign_network import Sign
 from experiments.common import fashion
+from experiments.speed.report import measured
 from experiments.speed.timing import PARTICLES, race, sample_blocks
 from psotrain.image.autoencoder import build_autoencoder
 from psotrain.nn.model.network import Network
 from psotrain.nn.scoring.evaluators import build_evaluator, fastest_path
 from psotrain.nn.training_setup import TrainingSetup
-from psotrain.study.tables import Table
+from psotrain.study.results import Row
 from psotrain.support.nested import tensors_in
 
 ROWS, LOSS = 256, nn.CrossEntropyLoss()
@@ -41,12 +42,8 @@ class ByRows(nn.Module):
 
 
 MODELS: dict[str, tuple[Callable[[], nn.Module], int]] = {
-    "784-32-10 as a Sequential": (
-        partial(fashion.dense, 784, 32, 10, activation=nn.Tanh),
-        100,
-    ),
-    "The same as a class": (AsAClass, 100),
-    "The same with a sign module": (partial(fashion.dense, 784, 32, 10, activation=Sign), 100),
+    "784-32-10 as a class": (AsAClass, 100),
+    "784-32-10 with signs": (partial(fashion.dense, 784, 32, 10, activation=Sign), 100),
     "The CNN": (fashion.cnn, 20),
     "GRU(28, 16)": (partial(ByRows, nn.GRU), 20),
     "LSTM(28, 16)": (partial(ByRows, nn.LSTM), 20),
@@ -69,21 +66,24 @@ def _forward(model: nn.Module, x: Tensor, times: int) -> None:
 
 
 @torch.no_grad()
-def evaluations(rounds: int, device: torch.device) -> str:
+def evaluations(rounds: int, device: torch.device) -> Row:
     x, rows = torch.rand(ROWS, 1, 28, 28, device=device), []
     data = x, torch.randint(10, (ROWS,), device=device)
     for name, (make, generations) in MODELS.items():
         model, evals = make().to(device), generations * PARTICLES
         entrants = {
-            "plain": partial(_forward, model, x, generations),
+            "plain": partial(_forward, model, x, 5 * generations),
             "ours": partial(_score, model, data, generations),
         }
-        ms = race(entrants, -(-rounds // 5), device, calls=1)
-        plain, ours = ms["plain"] / generations, ms["ours"] / evals
-        rows.append([name, f"{evals:,}", f"{plain:.3f}", f"{ours:.3f}", f"{plain / ours:.1f}"])
+        ms = race(entrants, rounds, device, calls=1)
+        plain, ours = ms["plain"] / (5 * generations), ms["ours"] / evals
+        rows.append((name, evals, plain, ours, plain / ours))
     header = ["model", "evaluations", "forward pass, ms", "evaluation, ms", "ratio"]
-    title = f"One set of weights on {ROWS} rows, with its loss and its share of the set-up."
-    return f"{title}\n\n{Table(header, rows).markdown()}"
+    title = (
+        f"One set of weights on {ROWS} rows, with its loss and its share of the set-up. Above one, "
+        "that is faster than a plain forward pass."
+    )
+    return measured(title, header, rows)
 
 
 class Counter(TorchDispatchMode):
@@ -110,16 +110,3 @@ def count_operations(device: torch.device, **options: Any) -> float:
             callback=lambda status: counts.append(counter.count) or status.generation == 21,  # type: ignore[func-returns-value]
         )  # fmt: skip
     return (counts[-1] - counts[-11]) / 10
-
-
-def operations(device: torch.device) -> str:
-    forms: dict[str, dict[str, Any]] = {
-        "all weights": {"readout": "search"},
-        "minibatches": {"readout": "search", "batch_size": 64},
-        "solved readout": {"readout": "solve"},
-    }
-    rows = [
-        [name, *(f"{count_operations(device, algorithm=name, **x):.0f}" for x in forms.values())]
-        for name in ("pso", "pso-rank")
-    ]
-    return f"Tensor operations in a generation.\n\n{Table(['', *forms], rows).markdown()}"

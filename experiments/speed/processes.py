@@ -1,4 +1,4 @@
-"""One rank beside two, each with one thread, and the time that `--help` takes."""
+"""One rank beside two, each with one thread."""
 
 import json
 import os
@@ -10,11 +10,12 @@ import torch
 from torch import nn
 
 import psotrain
-from experiments.speed.timing import race, sample_blocks
+from experiments.speed.report import measured
+from experiments.speed.timing import sample_blocks
 from psotrain.image.autoencoder import build_autoencoder
-from psotrain.study.tables import Table
+from psotrain.study.results import Row
 
-COSTLY_ROWS, GENERATIONS = 65_536, 25
+COSTLY_ROWS, GENERATIONS = 65_536, 15
 
 
 def _rank() -> None:
@@ -24,15 +25,15 @@ def _rank() -> None:
         build_autoencoder(16, 0), (blocks, blocks), nn.MSELoss(), readout="search", seed=0,
         max_evals=30 * GENERATIONS, distributed=True,
     )  # fmt: skip
-    free = psotrain.minimize(lambda x: x[:, 0], (0, 1), dim=2, max_evals=30_000, distributed=True)
+    free = psotrain.minimize(lambda x: x[:, 0], (0, 1), dim=2, max_evals=5000, distributed=True)
     if os.environ["RANK"] == "0":
         ms = [
             1000 * median(torch.tensor(r.history.seconds).diff().tolist()) for r in (costly, free)
         ]
-        print(json.dumps([*ms, costly.best_loss]))
+        print(json.dumps(ms))
 
 
-def two_ranks(rounds: int) -> str:
+def two_ranks(rounds: int) -> Row:
     launch = [
         sys.executable,
         "-m",
@@ -41,7 +42,7 @@ def two_ranks(rounds: int) -> str:
         "--local-addr=127.0.0.1",
     ]
     results: dict[int, list[list[float]]] = {1: [], 2: []}
-    for _ in range(-(-rounds // 5)):
+    for _ in range(rounds):
         for ranks, found in results.items():
             command = [*launch, f"--nproc-per-node={ranks}", "-m", __name__]
             environment = os.environ | {"OMP_NUM_THREADS": "1"}
@@ -52,20 +53,10 @@ def two_ranks(rounds: int) -> str:
     medians = {
         ranks: [median(c) for c in zip(*found, strict=True)] for ranks, found in results.items()
     }
-    rows = [
-        [str(ranks), f"{costly:.1f}", f"{medians[1][0] / costly:.2f}", f"{loss:.9f}", f"{free:.2f}"]
-        for ranks, (costly, free, loss) in medians.items()
-    ]
-    header = ["ranks", "ms a generation", "speed-up", "final loss", "ms with a free objective"]
-    title = f"Single-threaded ranks on one machine, training on {COSTLY_ROWS:,} blocks."
-    return f"{title}\n\n{Table(header, rows).markdown()}"
-
-
-def help_time(rounds: int) -> str:
-    command = [sys.executable, "-m", "psotrain", "--help"]
-    entrants = {"help": lambda: subprocess.run(command, capture_output=True, check=True)}
-    return (
-        f"`psotrain --help` takes {race(entrants, rounds, torch.device('cpu'), 1)['help']:.0f} ms."
+    return measured(
+        f"Single-threaded ranks on one machine, training on {COSTLY_ROWS:,} blocks.",
+        ["ranks", "ms a generation", "speed-up", "ms with a free objective"],
+        [[n, costly, medians[1][0] / costly, free] for n, (costly, free) in medians.items()],
     )
 
 

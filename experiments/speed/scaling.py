@@ -8,16 +8,17 @@ import torch
 from torch import nn
 
 import psotrain
+from experiments.speed.report import measured
 from experiments.speed.timing import generation, race, sample_blocks
 from psotrain.image.autoencoder import build_autoencoder
-from psotrain.study.tables import Table
+from psotrain.study.results import Row
 
 ROWS, PARTICLES, HIDDEN = 4096, 30, 16
 MILLION = 1_000_000
 
 
 @torch.no_grad()
-def tenfold(rounds: int, device: torch.device) -> str:
+def tenfold(rounds: int, device: torch.device) -> Row:
     sizes = {
         "4,096 rows, 30 particles, 2,128 weights": (ROWS, PARTICLES, HIDDEN),
         "ten times the rows": (10 * ROWS, PARTICLES, HIDDEN),
@@ -30,10 +31,10 @@ def tenfold(rounds: int, device: torch.device) -> str:
         )
         for name, (rows, n, hidden) in sizes.items()
     }
-    ms = race(entrants, rounds, device, calls=2)
+    ms = race(entrants, 3 * rounds, device, calls=2)
     base = next(iter(ms.values()))
-    rows = [[name, f"{time:.1f}", f"{time / base:.1f}"] for name, time in ms.items()]
-    return f"A generation of `pso`.\n\n{Table(['', 'ms', 'ratio'], rows).markdown()}"
+    rows = [(name, time, time / base) for name, time in ms.items()]
+    return measured("A generation of `pso`.", ["", "ms", "ratio"], rows)
 
 
 class Custom(nn.Sequential):
@@ -59,10 +60,10 @@ def peak_memory(device: torch.device) -> int:
     )
 
 
-def million_rows(device: torch.device) -> str:
+def million_rows(device: torch.device) -> Row:
     rows = []
     for kind in ("stack", "stack, readout", "tuned"):
         with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as process:
-            rows.append([kind, f"{process.submit(_extra_megabytes, kind, device).result():.0f}"])
+            rows.append((kind, round(process.submit(_extra_megabytes, kind, device).result())))
     title = "Peak memory of `fit` beyond its data, with a million rows of 64 inputs."
-    return f"{title}\n\n{Table(['evaluator', 'MB'], rows).markdown()}"
+    return measured(title, ["evaluator", "MB"], rows)

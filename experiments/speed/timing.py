@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor, nn
@@ -23,25 +23,20 @@ def race(
     rounds: int,
     device: torch.device,
     calls: int = 5,
-    once: Container[str] = (),
 ) -> dict[str, float]:
-    """Return median milliseconds a call. Entrants take turns, so that noise falls on all alike.
-
-    A turn is `calls` calls, but one for those that are named in `once`.
-    """
+    """Return median ms a call. Entrants take turns, so that noise falls on all alike."""
     times: dict[str, list[float]] = {name: [] for name in entrants}
     wait = torch.get_device_module(device).synchronize
     for turn in range(rounds):
         for name, call in entrants.items():
-            count = 1 if name in once else calls
-            if count > 1 or turn == 0:
+            if calls > 1 or turn == 0:
                 call()  # Compiles it, or brings its data back into the cache.
             wait()
             began = time.perf_counter()
-            for _ in range(count):
+            for _ in range(calls):
                 call()
             wait()
-            times[name].append((time.perf_counter() - began) * 1000 / count)
+            times[name].append((time.perf_counter() - began) * 1000 / calls)
     return {name: statistics.median(values) for name, values in times.items()}
 
 
@@ -51,12 +46,17 @@ def sample_blocks(count: int, device: torch.device) -> Tensor:
 
 
 def generation(
-    model: nn.Module, blocks: Tensor, algorithm: str, particles: int = PARTICLES
+    model: nn.Module,
+    blocks: Tensor,
+    algorithm: str,
+    particles: int = PARTICLES,
+    compiles: bool = False,
 ) -> Callable[[], None]:
     """One whole generation of `fit` on all weights: the update, the evaluation and the books."""
     setup = TrainingSetup(Network(model), (blocks, blocks), nn.MSELoss(), seed=0)
     rule = resolve(algorithm).for_training()
     trainer = SwarmTrainer.alone(setup, Budget(10**6, None), rule, particles=particles)
+    trainer.compiles = compiles
 
     def as_the_loop_does() -> None:
         trainer.advance()
@@ -64,3 +64,10 @@ def generation(
         trainer.state()
 
     return as_the_loop_does
+
+
+def pays_from(compiling: float | None, eager: float, compiled: float | None) -> int | str | None:
+    """Return the steps after which so many seconds of compiling are won back. The others are ms."""
+    if compiling is None or compiled is None:
+        return None
+    return int(round(1000 * compiling / (eager - compiled), -2)) if compiled < eager else "never"

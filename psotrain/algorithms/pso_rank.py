@@ -61,8 +61,9 @@ class PSORank(Algorithm):
             r1, r2 = r1.addcmul(r1, r2, value=-1), r2.addcmul(r1, r2, value=-1)
         v = (swarm.v * swarm.scheduled(self._inertia)).addcmul_(r1, swarm.p - swarm.x, value=self.c)
         if self.social_impact:
-            gamma = np.maximum(swarm.size - np.floor(swarm.size * swarm.spent), 1)  # (9)
-            scale, social = self.alpha * swarm.size**self.beta, self._social(swarm, gamma)  # (8)
+            size = swarm.size
+            gamma = swarm.scheduled(lambda spent: (size - np.floor(size * spent)).clip(1))  # (9)
+            scale, social = self.alpha * size**self.beta, self._social(swarm, gamma)  # (8)
         else:
             scale, social = 1, swarm.g - swarm.x
         yield from swarm.fly(v.addcmul_(r2, social, value=self.c * scale))  # (4)
@@ -72,15 +73,16 @@ class PSORank(Algorithm):
             return sinusoidal(self.inertia, spent, self.m)  # (11) to (13)
         return linear(self.inertia, spent)
 
-    def _social(self, swarm: Swarm, gamma: np.ndarray) -> Tensor:
+    def _social(self, swarm: Swarm, gamma: float | Tensor) -> Tensor:
         """Return the sum over j of psi_ij (p_j - x_i), as one matmul."""
         x, p = swarm.x - swarm.g, swarm.p - swarm.g  # Or rounding would swamp a close swarm.
-        by_rank = _strengths(swarm.size, tuple(gamma.tolist()), x.device, x.dtype)
-        strength = by_rank.scatter(1, swarm.pf.argsort(dim=1, stable=True), by_rank)
-        impact = _immediacy(x).mul_(strength[:, None, :])  # (5)
+        strengths = _kept_strengths if isinstance(gamma, float) else _strengths
+        by_rank = strengths(gamma, swarm.size, x.device, x.dtype).expand(swarm.runs, 1, -1)
+        strength = by_rank.scatter(2, swarm.pf.argsort(dim=1, stable=True)[:, None], by_rank)
+        impact = _immediacy(x).mul_(strength)  # (5)
         social = x.baddbmm_(impact.div_(impact.sum(dim=2, keepdim=True)), p, beta=-1)
         # When gamma is 1, the best particle has none to follow.
-        return social if gamma.min() > 1 else social.nan_to_num_(0, 0, 0)
+        return social if isinstance(gamma, float) and gamma > 1 else social.nan_to_num_(0, 0, 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,9 +97,9 @@ class PSORankPrinted(PSORank):
 
     c: float = 1.0
 
-    def _social(self, swarm: Swarm, gamma: np.ndarray) -> Tensor:
+    def _social(self, swarm: Swarm, gamma: float | Tensor) -> Tensor:
         x, p = swarm.x - swarm.g, swarm.p - swarm.g
-        contributes = (ranks(swarm.f) < x.new_tensor(gamma)[:, None]) & swarm.f.isfinite()
+        contributes = (ranks(swarm.f)[:, None] < gamma)[:, 0] & swarm.f.isfinite()
         fitness = torch.where(contributes, swarm.f, 0)
         strength = (fitness / fitness.sum(dim=1, keepdim=True)).nan_to_num(0, 0, 0)  # (6)
         psi = _immediacy(x).mul_(strength[:, None, :])  # (5)
@@ -118,9 +120,11 @@ def _nearest(size: int, device: torch.device, dtype: torch.dtype) -> Tensor:
     return least.fill_diagonal_(torch.inf)
 
 
-@lru_cache(maxsize=4)
-def _strengths(size: int, gammas: tuple, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Each run's gamma less each rank, `[runs, size]`."""
-    rank = torch.arange(size, device=device, dtype=dtype)
-    each = {gamma: (gamma - rank).clamp_(min=0) for gamma in set(gammas)}
-    return torch.stack([each[gamma] for gamma in gammas])
+def _strengths(
+    gamma: float | Tensor, size: int, device: torch.device, dtype: torch.dtype
+) -> Tensor:
+    """Gamma less each rank."""
+    return (gamma - torch.arange(size, device=device, dtype=dtype)).clamp_min_(0)
+
+
+_kept_strengths = lru_cache(maxsize=4)(_strengths)

@@ -12,7 +12,8 @@ def _ordinals(z: Tensor) -> Tensor:
 
 def _ripple(z: Tensor) -> Tensor:
     """(1 - cos 2 pi z) / 2."""
-    return (math.pi * z).sin_().square()
+    sine = (math.pi * z).sin_()
+    return sine * sine
 
 
 def sphere(z: Tensor) -> Tensor:

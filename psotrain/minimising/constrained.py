@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from psotrain.fusing.live import refuse
 from psotrain.minimising.box import Box
 from psotrain.minimising.constraints import Constraint
 from psotrain.minimising.repair import Repair
@@ -67,6 +68,7 @@ class Minimiser(Engine):
         points = self.box.rounded(points) if self.has_whole_numbers else points
         if self.repair is None:
             return (yield from super()._score(Request(points, where)))
+        refuse("constraints take a varying number of steps to meet")
         points, violation = points.clone(), swarm.full(0, *points.shape[:2])
         if (wanted := violation == 0 if where is None else where).any():
             with without_autocast(points.device):

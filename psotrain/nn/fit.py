@@ -63,6 +63,7 @@ def fit(
     callback: Callback | None = None,
     progress: bool | None = None,
     distributed: bool = False,
+    compile: bool = False,
 ) -> FitResult:
     """Train `model` with a swarm, starting from its weights and leaving the best ones in it.
 
@@ -111,6 +112,8 @@ def fit(
         progress: Whether to show a bar. The default shows one in a terminal or notebook.
         distributed: Under `torchrun`, splits the particles and the probes across the ranks. Each
             needs the same data, and gets the weights of rank 0.
+        compile: Hands the guide's step, or else each generation, to `torch.compile`, which takes
+            some seconds. What cannot be compiled runs as usual, and a warning says so.
 
     Examples:
         >>> x = torch.linspace(-3, 3, 100)[:, None]

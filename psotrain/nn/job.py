@@ -98,7 +98,7 @@ class Job:
         return tuple(Stage(**each) for each in (self.file.state or {}).get("stages", ()))
 
     def guide(self, facts: Facts, stage: Stage) -> Guide:
-        return Guide(self.setup, facts, stage, self.options.settings, self.budget, self.team)
+        return Guide(self.setup, facts, stage, self.options, self.budget, self.team)
 
     def trainer(self, facts: Facts, choices: Choices) -> SwarmTrainer:
         setup, budget, file, loss = self.setup, self.budget, self.file, self.setup.traits.loss
@@ -117,6 +117,7 @@ class Job:
         particles = file.recall("particles", self.given["particles"])
         trainer = SwarmTrainer(phase, choices, particles, self.patience, file.state is None)
         trainer.objective = self.team.share(trainer.objective)
+        trainer.compiles = self.options.compiles
         check_replicas(trainer, self.team)
         check_file(trainer, file)
         return trainer
@@ -160,6 +161,7 @@ class Job:
 
 
 def _afterwords(trainer: SwarmTrainer, weights: Tensor) -> Iterator[str]:
+    yield from trainer.fallbacks
     if trainer.index + 1 < len(trainer.choices.stages):
         yield f"The run stopped before stage {trainer.index + 2}."
     if failures := trainer.setup.judged(weights)[1]:

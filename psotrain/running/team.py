@@ -16,6 +16,9 @@ import torch
 from torch import Tensor
 from torch import distributed as dist
 
+from psotrain.fusing.live import refuse
+
+_SHARED = "the ranks share it"
 T = TypeVar("T")
 
 # A rank that dies closes its sockets, which the others see at once. So the time limit is only for
@@ -107,6 +110,7 @@ class Team:
         """Return tensors of which each rank's `work` gives some rows, in the order of the ranks."""
         if self.size == 1:
             return work()
+        refuse(_SHARED)
         mine: list[Tensor] = []
 
         def arrays() -> list[Any]:  # They pickle far faster than tensors.
@@ -125,6 +129,7 @@ class Team:
         return bool(message[0]), float(message[1])
 
     def _score(self, objective: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+        refuse(_SHARED)
         parts = points.tensor_split(self.size)
         # A failure flag, a checksum of all the points, then this rank's losses.
         message = torch.zeros(2 + len(parts[0]), dtype=torch.float64, device="cpu")

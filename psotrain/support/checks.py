@@ -67,3 +67,9 @@ def real_device(value: str) -> torch.device:
     if (found := device(value)).type == "meta":
         raise ValueError("device 'meta' is not available for training: it holds no values")
     return found
+
+
+def flag(name: str, value: object) -> bool:
+    if value not in (True, False):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from psotrain.fusing.live import live, refuse
 from psotrain.support import checks
 from psotrain.support.memory import require_memory
 from psotrain.swarm.state import Request
@@ -78,6 +79,7 @@ class Budget:
     def resume(self, evals: list[int], seconds: float) -> None:
         self.evals, self.began = np.array(evals, dtype=np.int64), time.perf_counter() - seconds
 
+    @live
     def charge(self, evals: int) -> None:
         self.evals = self.evals + evals
 
@@ -90,6 +92,7 @@ class Budget:
                 self.charge(size)
                 return None
             where = torch.ones(runs, size, dtype=torch.bool, device=points.device)
+        refuse("the algorithm evaluates a varying number of points")
         if size > self.left:
             left = torch.as_tensor(self._allowed - self.evals, device=points.device)
             where = where & (where.cumsum(dim=1) <= left[:, None])

@@ -55,6 +55,8 @@ class Engine:
         self.swarm = Swarm(space, runs, size, random, algorithm.boundary, algorithm.max_speed)
         self.name, self.recorder = algorithm.name, Recorder()
         self.idle_generations = 0
+        self.fused_move: Callable[[], bool] | None = None
+        """Makes a move with its scoring, and says whether it has."""
         self.reported: Tensor | None = None
         """The loss to report, while the swarm is scored by another."""
         # glibc hands freed memory back to the system, and faults it in again in every generation,
@@ -83,14 +85,18 @@ class Engine:
         swarm.spent = self.budget.spent
         if swarm.generation == 0:
             yield from self.serve(self.algorithm.start(swarm))
-        else:
-            yield from self.serve(self.algorithm.step(swarm))
-            swarm.space.adapt(swarm)
+        elif self.fused_move is None or not self.fused_move():
+            yield from self.move()
         swarm.generation += 1
         idle = self.budget.evals.sum() == evals_before
         self.idle_generations = self.idle_generations + 1 if idle else 0
         self.best_points = swarm.g[:, 0]
         self.recorder.add(self._loss_to_report[:, 0], self.budget)
+
+    def move(self) -> Exchange[None]:
+        """Make a generation after the first, without its bookkeeping."""
+        yield from self.serve(self.algorithm.step(self.swarm))
+        self.swarm.space.adapt(self.swarm)
 
     def restart(self, space: Space, size: int) -> None:
         """Go on with a new swarm. The budget, the history and the random numbers carry over."""
@@ -136,7 +142,7 @@ class Engine:
     def _keep_best(self, points: Tensor, losses: Tensor) -> None:
         swarm, (lowest, index) = self.swarm, losses.min(dim=1, keepdim=True)
         # If no first loss is finite, follow a point that is at least in bounds.
-        better = (lowest if swarm.generation else lowest.nan_to_num()) < swarm.gf
+        better = (lowest if swarm.has_begun else lowest.nan_to_num()) < swarm.gf
         swarm.g = torch.where(better[..., None], take(points, index), swarm.g)
         swarm.gf = torch.minimum(lowest, swarm.gf)
 

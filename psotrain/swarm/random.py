@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from psotrain.fusing.live import live
 from psotrain.support.seeding import folded
 
 
@@ -27,10 +28,12 @@ class Random:
         """Return a stream of its own for each key, for draws that are made only now and then."""
         return Random(hash((self.seed, key)) % 2**32, self.device, self.dtype)
 
+    @live
     def uniform(self, *shape: int) -> Tensor:
         """U[0, 1) at full precision."""
         return torch.rand(shape, generator=self.generator, device=self.device, dtype=self.dtype)
 
+    @live
     def coefficients(self, *shape: int) -> Tensor:
         """U(0, 1) on 65,536 levels, for the r of a velocity rule: three times as fast."""
         pieces = self._pieces(shape, torch.int16).to(self.dtype)
@@ -51,9 +54,11 @@ class Random:
     def restore(self, state: dict[str, Any]) -> None:
         self.generator.set_state(state["generator"].cpu())
 
+    @live
     def normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self.generator, device=self.device, dtype=self.dtype)
 
+    @live
     def integers(self, high: int, *shape: int) -> Tensor:
         """Whole numbers from 0 to `high` - 1."""
         return torch.randint(high, shape, generator=self.generator, device=self.device)
@@ -62,6 +67,7 @@ class Random:
         """Independent permutations along the last axis."""
         return self._pieces(shape, torch.int64).argsort(dim=-1)
 
+    @live
     def _pieces(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
         """Cut 64-bit draws into integers of `dtype`: drawing is what costs."""
         size = math.prod(shape)
@@ -102,11 +108,13 @@ class NoiseTable(Random):
         super().restore(state)
         self.reads = state["reads"]
 
+    @live
     def _read(self, kind: str, shape: tuple[int, ...]) -> Tensor:
         size = math.prod(shape)
         if (kind, size) not in self._tables:
             source = self.fork(-2 * size - (kind == "jitter"))
-            self._tables[kind, size] = getattr(source, kind)(size + self._OFFSETS)
+            with torch.inference_mode(False):
+                self._tables[kind, size] = getattr(source, kind)(size + self._OFFSETS)
         self.reads += 1
         scrambled = hashlib.blake2s(b"%d" % self.reads, digest_size=4).digest()
         first = int.from_bytes(scrambled) % self._OFFSETS

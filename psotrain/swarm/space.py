@@ -20,8 +20,10 @@ class Flight(Protocol):
     everyone: Tensor
     g: Tensor
     limit: Tensor
-    generation: int
     random: Random
+
+    @property
+    def generation(self) -> int: ...
 
 
 class Space(ABC):

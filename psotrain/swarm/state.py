@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from psotrain.fusing.live import Changing, is_capturing, live
 from psotrain.swarm.particles import choose, put, take
 from psotrain.swarm.random import Random
 from psotrain.swarm.space import Space
@@ -56,7 +57,8 @@ class Swarm:
     """The loss at `g`, `[runs, 1]`."""
     limit: Tensor
     """The velocity limit."""
-    spent: np.ndarray
+    generation = Changing[int]()
+    spent = Changing[np.ndarray]()
     """The share of each run's budget that is spent, on the host. The engine keeps it."""
     everyone: Tensor
     """A mask that marks all particles."""
@@ -91,6 +93,10 @@ class Swarm:
         return torch.arange(count, device=self.space.device)
 
     @property
+    def has_begun(self) -> bool:
+        return vars(self)["_generation"] > 0
+
+    @property
     def progress(self) -> Tensor:
         """`spent` as a tensor, `[runs, 1, 1]`."""
         now = self.scheduled(lambda spent: spent)
@@ -98,8 +104,13 @@ class Swarm:
 
     def scheduled(self, schedule: Callable[[np.ndarray], np.ndarray]) -> float | Tensor:
         """Work out a schedule on the host. It is one number, unless the runs differ in it."""
-        values = schedule(self.spent).tolist()
-        return values[0] if len(set(values)) == 1 else self.gf.new_tensor(values).view(-1, 1, 1)
+        if is_capturing() or len(values := set(schedule(self.spent).tolist())) > 1:
+            return self._for_each_run(schedule)
+        return values.pop()
+
+    @live
+    def _for_each_run(self, schedule: Callable[[np.ndarray], np.ndarray]) -> Tensor:
+        return self.gf.new_tensor(schedule(self.spent)[:, None, None])
 
     @property
     def leader(self) -> Tensor:

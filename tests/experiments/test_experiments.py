@@ -2,9 +2,11 @@
 
 import gzip
 import importlib
+import json
 
 import numpy as np
 import pytest
+import torch
 
 from experiments.common.claims import verdict
 from psotrain.cli.shell import execute
@@ -104,16 +106,32 @@ def test_the_best_setting_of_a_rival_is_never_at_the_edge_of_its_grid():
     assert found == pytest.approx({"a": 81, "b": 1 / 9})
 
 
-def test_speed_benchmark_without_its_peers(capsys, monkeypatch):
+def test_speed_benchmark_without_its_peers(capsys, monkeypatch, tmp_path):
     from experiments.speed import models
     from experiments.speed.__main__ import app
 
     monkeypatch.setattr("experiments.speed.generations.GENERATIONS", 2)
     monkeypatch.setattr(models, "MODELS", {"class": (models.AsAClass, 1)})
-    parts = "models,generation,help"
-    assert execute(app, "speed", ["--parts", parts, "--rounds", "1", "--no-peers"]) == 0
-    printed = capsys.readouterr().out
-    assert all(row in printed for row in ("| pso |", "| plain loop", "| class |", "--help"))
+    flags = ["--rounds", "1", "--no-peers", "--out", str(tmp_path)]
+    assert execute(app, "speed", ["--parts", "models,generation", *flags]) == 0
+    assert "| class |" in capsys.readouterr().out
+    models_, generation = json.loads((tmp_path / "results.json").read_text())["results"]
+    _, _, plain, ours, ratio = models_["cells"][0]
+    assert ratio == plain / ours and generation["cells"][0][1] > 0
+
+
+def test_the_check_of_a_device_finds_a_wrong_result(capsys, monkeypatch):
+    from experiments import devices
+
+    def drifting(device):
+        turns.append(device)
+        return lambda: torch.tensor(float(len(turns)))
+
+    turns, every = [], devices._checks
+    monkeypatch.setattr(devices, "_checks", lambda *x: [*every(*x), ("drifting", drifting)])
+    assert execute(devices.app, "devices", ["--device", "cpu", "--size", "2", "--no-compile"]) == 1
+    printed = capsys.readouterr()
+    assert printed.err.endswith("CPU: drifting\n") and printed.out.count(" ok ") > 30
 
 
 def test_a_generation_of_pso_rank_takes_at_most_sixty_operations():

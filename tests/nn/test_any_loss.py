@@ -81,6 +81,7 @@ def cosines(model, data, loss_fn, twin_loss, **settings):
         guide = job.guide(facts, choices.stages[-1])
         guide.calibrate()
         found = guide.estimator.directions(guide.watch(job.setup.source, 24), guide.random)
+        guide.estimator.add_penalty(found, 24, guide.random)
     return [
         functional.cosine_similarity(direction.flatten(), gradient.flatten(), dim=0, eps=1e-30)
         for site, directions in found.items()

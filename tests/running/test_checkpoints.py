@@ -82,10 +82,8 @@ def test_any_stop_leaves_the_best_weights_and_a_good_checkpoint(stop, error, bat
         generation[0] = status.generation
 
     options = {"guide": False, "max_evals": 1300, "seed": 0, "batch_size": batch_size}
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # A runner may ignore it.
     with pytest.raises(error):
         fit(model, DATA, loss_fn, checkpoint=path, callback=note, **options)
-    signal.signal(signal.SIGINT, previous)
     assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
     assert MAE(model(X), X.sin()) < before / 2
     generation[0] = 0

@@ -30,9 +30,12 @@ class Batch:
         return len(self.target)
 
     def __getitem__(self, rows: slice | Tensor) -> "Batch":
-        inputs = (x if i in self.form.shared else x[rows] for i, x in enumerate(self.inputs))
-        extras = tuple(x[rows] for x in self.extras)
-        return Batch(tuple(inputs), self.target[rows], extras, self.form)
+        def of(x: Tensor) -> Tensor:
+            is_list = isinstance(rows, Tensor) and rows.dtype == torch.int64 and x.is_contiguous()
+            return x.index_select(0, rows.to(x.device)) if is_list else x[rows]  # type: ignore[union-attr]
+
+        inputs = (x if i in self.form.shared else of(x) for i, x in enumerate(self.inputs))
+        return Batch(tuple(inputs), of(self.target), tuple(map(of, self.extras)), self.form)
 
     @property
     def targets(self) -> tuple[Tensor, ...]:

@@ -5,6 +5,7 @@ from typing import cast
 
 from torch import Tensor
 
+from psotrain.fusing.live import live
 from psotrain.nn.guide.calibration import MOST_TRIALS, TRIAL_PROBES, calibrate
 from psotrain.nn.guide.credit.linking import Linking, is_outdone
 from psotrain.nn.guide.credit.penalty import Penalty
@@ -40,6 +41,8 @@ class Estimator:
         total = partial(self._total, traits.loss)
         self.linking = Linking(sites[0].settings.step_width, total, facts.output_axes)
         rows = stand_in[1] if stand_in else cast(Rows, facts.own_rows)
+        self._is_users = not (stand_in or traits.loss.kind)
+        rows = live(rows) if self._is_users else rows
         rows = self.linking.rows if stage.follows == "tape" else rows
         self.prober, self.may_fail = Prober(traits, facts.output_axes, rows), not traits.loss.kind
         heads = (site for site in sites if site.facts.role == "head" and stage.follows == "outputs")
@@ -84,14 +87,15 @@ class Estimator:
 
     def directions(self, watch: Watch, random: Random) -> dict[Site, list[Tensor]]:
         """Return each site's estimate of the gradient of the sum of the rows' losses."""
-        found = {site: site.directions(watch, x) for site, x in self.credit(watch, random).items()}
+        return {site: site.directions(watch, x) for site, x in self.credit(watch, random).items()}
+
+    def add_penalty(self, found: dict[Site, list[Tensor]], rows: int, random: Random) -> None:
         if self.penalty is not None:
-            slopes, weight = self.penalty.slopes(random), self._penalty_weight(len(watch.batch))
+            slopes, weight = self.penalty.slopes(random), self._penalty_weight(rows)
             self.meter.charge(self.penalty.calls * self._call_rows)
             for site, directions in found.items():
                 for direction, slope in zip(directions, site.as_directions(slopes), strict=False):
                     direction.add_(slope, alpha=weight)
-        return found
 
     def credit(self, watch: Watch, random: Random) -> dict[Site, Credit]:
         sites = [site for site in self.sites if site.is_called(watch)]
@@ -120,7 +124,7 @@ class Estimator:
         needs_it = (x.is_linked and x.facts.leads_to == "output" for x in self.sites)
         if self.stage.follows == "tape" or any(needs_it):
             with self.prober.seeded():
-                self.linking.record_loss(watch, random)
+                self.linking.record_loss(watch, random, self._is_users)
         else:
             self.linking.forget_loss()
 

@@ -1,17 +1,19 @@
 """The guide's updates. They move the model's own weights."""
 
 import time
+from collections.abc import Callable
 
-from torch import nn
+from torch import Tensor, nn
 
+from psotrain.fusing.fused import Fused
 from psotrain.nn.data.batch import Batch
 from psotrain.nn.data.sources import Rows, Source
 from psotrain.nn.guide.estimator import Estimator
 from psotrain.nn.guide.layers import Dense, Gains, Kernel, Table
 from psotrain.nn.guide.meter import Meter
 from psotrain.nn.guide.sites import Site, Weights
+from psotrain.nn.planning.options import Options
 from psotrain.nn.planning.plan import Stage
-from psotrain.nn.planning.settings import GuideSettings
 from psotrain.nn.tracing.facts import SQUARED_ERROR, Facts
 from psotrain.nn.tracing.traits import ModelTraits
 from psotrain.nn.tracing.watch import Watch
@@ -42,9 +44,10 @@ class Guide:
     """
 
     def __init__(
-        self, setup: TrainingSetup, facts: Facts, stage: Stage, settings: GuideSettings,
+        self, setup: TrainingSetup, facts: Facts, stage: Stage, options: Options,
         budget: Budget, team: Team,
     ) -> None:  # fmt: skip
+        settings = options.settings
         self.setup, self.stage, self.settings, self.budget = setup, stage, settings, budget
         traits, network = setup.traits, setup.network
         self.last = _in_units(traits, facts, stage)
@@ -68,6 +71,7 @@ class Guide:
         self.rates = [stage.rate] * len(self.sites)
         self.updates = self.batches = self.measured_at = 0
         self._planned_passes = self.estimator.passes
+        self.fused = Fused("The guide's step", options.compiles, self._save)
 
     @property
     def round_updates(self) -> int:
@@ -118,12 +122,16 @@ class Guide:
         self.batches += 1
         return self.setup.traits.aligned(source.batch(self.batches - 1))
 
-    def watch(self, source: Source, rows: int, seed: int = 0) -> Watch:
-        """Run the model on a fresh batch, of which a costly loss may get only so many rows."""
+    def watch(self, source: Source, rows: int) -> Watch:
+        """Run the model on a fresh batch."""
+        return self.estimator.prober.watch(self._paid_for(source, rows), 0)
+
+    def _paid_for(self, source: Source, rows: int) -> Batch:
+        """Return a fresh batch, of which a costly loss may get only so many rows."""
         batch = self.draw(source)
         batch = batch[:rows] if rows < source.batch_rows else batch
         self.meter.charge(min(len(batch), rows))
-        return self.estimator.prober.watch(batch, seed)
+        return batch
 
     def run(self, updates: int, spare: int = 0) -> None:
         """Make some updates, and leave `spare` evaluations. The rates fall to the stage's end."""
@@ -133,6 +141,7 @@ class Guide:
         size = min(self.measured.batch_rows, wanted) if self.can_draw else self.measured.batch_rows
         batches = max(wanted // size, 1)
         rows = self.estimator.passes * self._rows + self.estimator.penalty_rows
+        self.fused.doubt()  # A callback may have changed the model.
         for _ in range(updates):
             wait = min(max(self.measured_at, soonest), latest)
             is_due = not 0 < self.updates < self.measured_at + wait
@@ -161,13 +170,31 @@ class Guide:
         self.updates, left, head = self.updates + 1, self.left, self.estimator.head
         if head is not None and head.is_rough:  # Noise that spans steps blurs the loss.
             head.fade = left + self.settings.last_head_noise * (1 - left)
-        watch = self.watch(self.source, self._rows, hash((self.setup.seed, self.updates)) % 2**63)
-        directions = self.estimator.directions(watch, self.random)
+        directions = self._directions(batch := self._paid_for(self.source, self._rows))
+        self.estimator.add_penalty(directions, len(batch), self.random)
         haste = self.stage.rate / self.settings.first_rate
         factor = min(left, self.updates * haste**2 / self.settings.warm_up)
         for site, rate in zip(self.sites, self.rates, strict=True):
             if site in directions:
                 site.move(site.smoothed(directions[site], self.updates), rate * factor)
+
+    def _directions(self, batch: Batch) -> dict[Site, list[Tensor]]:
+        estimator, seed = self.estimator, hash((self.setup.seed, self.updates)) % 2**63
+        measured = (x for site in self.sites for x in site.measured)
+        return self.fused(
+            lambda: estimator.directions(estimator.prober.watch(batch, seed), self.random),
+            [*batch.inputs, *batch.targets, *measured],
+        )
+
+    def _save(self) -> Callable[[], None]:
+        rows, evals, draws = self.meter.rows_seen, self.budget.evals, self.random.state()
+
+        def undo() -> None:
+            self.meter.rows_seen, self.budget.evals = rows, evals
+            self.random.restore(draws)
+            self.estimator.prober.reset()
+
+        return undo
 
     def state(self) -> State:
         return {key: getattr(self, key) for key in _STORED} | {

@@ -6,6 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from psotrain.fusing.live import live
 from psotrain.nn.guide.noise import Noise
 from psotrain.nn.guide.sites import Changes, Credit, Probes, Site
 from psotrain.nn.model.statistics import USUAL_ACTIVATION, spread, target_statistics
@@ -36,7 +37,7 @@ class Outputs(Site):
         for index, z in parts.items():
             noises[index] = Noise(z.shape, self.probes, random, column)
             column += z.numel() // rows
-        size, first = self.noise * self.fade * spread(list(parts.values())), min(calls)
+        size, first = self._scale() * spread(list(parts.values())), min(calls)
 
         def changes(probes: slice) -> Changes:
             return {
@@ -52,6 +53,10 @@ class Outputs(Site):
             }
 
         return Probes(changes, credit)
+
+    @live
+    def _scale(self) -> Tensor:
+        return next(iter(self.parameters.values())).new_full((), self.noise * self.fade)
 
     def slots(self, watch: Watch) -> dict[int | str, int]:
         return {index: call.slot for index, call in self.calls(watch).items()}
@@ -119,6 +124,10 @@ class Dense(Outputs):
             self.whitening = Whitening.of(x, centres, self.facts.is_data, damping, random)
             if self.is_rough and self.is_linked:
                 self.room = float(_room([call.z for call in calls]))
+
+    @property
+    def measured(self) -> list[Tensor]:
+        return [self.whitening.mean, self.whitening.spread] if hasattr(self, "whitening") else []
 
     def as_directions(self, slopes: dict[str, Tensor]) -> list[Tensor]:
         weight, *bias = super().as_directions(slopes)

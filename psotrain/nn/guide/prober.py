@@ -25,7 +25,7 @@ class Prober:
 
     def __init__(self, traits: ModelTraits, axes: tuple[int, ...], rows: Rows) -> None:
         self.traits, self.network, self.axes, self.rows = traits, traits.network, axes, rows
-        self._reset = traits.resetter()
+        self.reset = traits.resetter()
         self._seed, self.like = 0, self.network.read().new_zeros(1, 1)
 
     def watch(self, batch: Batch, seed: int) -> Watch:
@@ -130,4 +130,4 @@ class Prober:
             try:
                 yield
             finally:
-                self._reset()
+                self.reset()

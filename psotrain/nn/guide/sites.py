@@ -85,6 +85,11 @@ class Site(ABC):
     def measure(self, watches: list[Watch], damping: float, random: Random) -> None:  # noqa: B027
         """Take note of the inputs as they now are."""
 
+    @property
+    def measured(self) -> list[Tensor]:
+        """The tensors that its probes may read, and that `measure` replaces."""
+        return []
+
     def smoothed(self, directions: list[Tensor], count: int) -> list[Tensor]:
         """Return the directions' running means over their running sizes, as Adam would."""
         energies = [torch.linalg.vector_norm(d).square() / max(d.numel(), 1) for d in directions]

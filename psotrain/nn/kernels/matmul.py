@@ -1,18 +1,23 @@
 """The large matrix product that all particles share.
 
-On a CPU torch multiplies with MKL, which on AMD processors runs at half the speed of oneDNN, and
-has a slow tanh. oneDNN's linear layer also applies the bias and the activation as it writes. Torch
-offers it only through the private operator that `torch.compile` uses, so it is tried before use.
+On a CPU torch multiplies with MKL, which on AMD processors leaves AVX-512 unused, and so runs at
+half the speed of oneDNN. Without AVX-512, MKL is the faster. oneDNN's linear layer also applies the
+bias and the activation as it writes. Torch offers it only through the private operator that
+`torch.compile` uses, so it is tried before use.
 """
 
+from collections.abc import Callable
 from functools import cache
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from psotrain.fusing.live import is_compiling
+
 FUSED_ACTIVATIONS: dict[type, str] = {nn.ReLU: "relu", nn.Sigmoid: "sigmoid", nn.Tanh: "tanh"}
 _FEWEST_MULTIPLICATIONS = 500_000
+_HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 def shared_linear(
@@ -20,17 +25,23 @@ def shared_linear(
 ) -> Tensor:
     """Return `activation(x @ weight.T + bias)`, for an activation in `FUSED_ACTIVATIONS`."""
     is_large = x.numel() * len(weight) >= _FEWEST_MULTIPLICATIONS
-    is_served = x.is_cpu and x.dtype == weight.dtype == torch.float32
-    if is_large and is_served and torch.backends.mkldnn.enabled and _has_onednn():
+    if not (is_large and x.is_cpu and x.dtype == weight.dtype == torch.float32):
+        return activate(activation, functional.linear(x, weight, bias))
+    if _HAS_AVX512 and torch.backends.mkldnn.enabled and _has_onednn():
         return _onednn(x, weight, bias, FUSED_ACTIVATIONS.get(type(activation), "none"))
-    return activate(activation, functional.linear(x, weight, bias))
+    z = functional.linear(x, weight)
+    if isinstance(activation, nn.Tanh) and bias is not None:  # `quick_tanh`, in fewer passes.
+        return torch.add(-1, torch.add(2 * bias, z, alpha=2, out=z).sigmoid_(), alpha=2, out=z)
+    return activate(activation, z if bias is None else z.add_(bias))
 
 
 def each_linear(h: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """Return `weight @ h + bias`, `[particles, units, rows]`. Any may have one particle for all."""
     count = max(len(h), len(weight), 1 if bias is None else len(bias))
     h, weight = (x if len(x) == count else x.expand(count, -1, -1) for x in (h, weight))
-    return torch.bmm(weight, h) if bias is None else torch.baddbmm(bias[..., None], weight, h)
+    if bias is not None and not is_compiling():  # The compiler does better to fuse the sum itself.
+        return torch.baddbmm(bias[..., None], weight, h)
+    return torch.bmm(weight, h) if bias is None else torch.bmm(weight, h) + bias[..., None]
 
 
 def activate(activation: nn.Module | None, h: Tensor) -> Tensor:
@@ -49,8 +60,20 @@ def _onednn(x: Tensor, weight: Tensor, bias: Tensor | None, activation: str) -> 
     if not weight.T.is_contiguous():  # It reads either dense order, and is very slow on others.
         weight = weight.contiguous()
     bias = None if bias is None else bias.contiguous()
-    linear = torch.ops.mkldnn._linear_pointwise.default
+    linear = _hidden_onednn() if is_compiling() else torch.ops.mkldnn._linear_pointwise.default
     return linear(x.contiguous(), weight, bias, activation, [], "")
+
+
+@cache
+def _hidden_onednn() -> Callable:
+    """The compiler takes oneDNN's own operator only with weights that never change."""
+    name, own = "psotrain::linear", torch.ops.mkldnn._linear_pointwise.default
+    torch.library.define(
+        name, "(Tensor x, Tensor w, Tensor? b, str a, Scalar?[] s, str? m) -> Tensor"
+    )
+    torch.library.impl(name, "cpu", own)
+    torch.library.register_fake(name, lambda x, w, *_: x.new_empty(*x.shape[:-1], len(w)))
+    return torch.ops.psotrain.linear.default
 
 
 @cache

@@ -16,6 +16,7 @@ from psotrain.nn.kernels.linear import linear, product
 from psotrain.nn.kernels.matmul import quick_tanh
 from psotrain.nn.kernels.pooling import pooling
 from psotrain.nn.kernels.recurrence import SINGLE_STEPS, can_unroll, unrolled
+from psotrain.nn.kernels.sweeps import SWEEPS
 from psotrain.nn.kernels.views import Twins, view
 from psotrain.support.nested import map_tensors, tensors_in
 from psotrain.support.precision import without_autocast
@@ -101,6 +102,14 @@ class Tuned(Unrolling):
     def __init__(self, values: Mapping[int, Tensor]) -> None:
         super().__init__()
         self.swap = lambda x: values.get(id(x), x)
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: tuple = (), kwargs: dict | None = None
+    ) -> Any:
+        is_swept = function in SWEEPS and can_unroll(function, args) and not _is_casting()
+        if is_swept and len({x.shape for x in tensors_in(args[1])}) == 1:  # With no projection.
+            return unrolled(function, *map_tensors(self.swap, (*args, SWEEPS[function])))
+        return super().__torch_function__(function, types, args, kwargs)
 
     def call(self, function: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
         kwargs = kwargs and map_tensors(self.swap, kwargs)

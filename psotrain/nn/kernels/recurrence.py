@@ -57,17 +57,18 @@ def can_unroll(function: Any, args: tuple) -> bool:
 def unrolled(
     function: Any, x: Tensor, first: Tensor | Hidden, weights: Sequence[Tensor], has_biases: bool,
     layers: int, dropout: float, is_training: bool, is_bidirectional: bool, batch_first: bool,
+    sweep: Callable | None = None,
 ) -> tuple[Tensor, ...]:  # fmt: skip
     """Return what torch's `function` does: the outputs, and each part of the last state."""
     x, first = x.transpose(0, 1) if batch_first else x, [first] if torch.is_tensor(first) else first
     ways, lasts = 1 + is_bidirectional, list[Hidden]()
-    size = len(weights) // (layers * ways)
+    size, sweep = len(weights) // (layers * ways), sweep or partial(_sweep, CELLS[function])
     for layer in range(layers):
         x, outputs = functional.dropout(x, dropout, is_training) if layer else x, []
         for way in range(ways):
             own = weights[len(lasts) * size :][:size]
             state = [part[len(lasts)] for part in first]
-            output, last = _sweep(CELLS[function], x, state, own, has_biases, bool(way))
+            output, last = sweep(x, state, own, has_biases, bool(way))
             outputs.append(output)
             lasts.append(last)
         x = torch.cat(outputs, dim=-1) if is_bidirectional else outputs[0]

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from psotrain.fusing.live import live
 from psotrain.nn.data.form import Arguments
 from psotrain.running.pool import Casualties, Lost
 from psotrain.support.nested import Output, filled, map_tensors, tensors_in, unbound
@@ -97,6 +98,7 @@ class Calls:
             return self._spared(self._by_rows(output, targets))
         return self._rescued(self.plain(output, targets, like), (output, targets))
 
+    @live
     def many(
         self, outputs: Output, targets: tuple[Tensor, ...], count: int, like: Tensor
     ) -> Tensor:

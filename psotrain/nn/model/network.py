@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
+from psotrain.fusing.live import refuse
 from psotrain.nn.data.form import PLAIN
 from psotrain.nn.model.memory import Snapshot, overwrite
 from psotrain.support.nested import Output, map_tensors
@@ -107,6 +108,7 @@ class Network:
                     overwrite(buffer, buffers[name])
 
     def seeded(self, seed: int) -> AbstractContextManager[None]:
+        refuse("it draws random numbers")
         return seeded(self.device, seed)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from psotrain.nn.kernels.matmul import shared_linear
 from psotrain.nn.model.statistics import feature_statistics
 from psotrain.support.precision import orthonormal
 from psotrain.swarm.random import Random
@@ -52,8 +53,8 @@ class Whitening:
         if width > _MOST_DIRECTIONS:
             basis = random.normal(width, _MOST_DIRECTIONS)
             for _ in range(2):  # Subspace iteration.
-                basis = orthonormal(x.T @ (x @ basis))
-            x = x @ basis
+                basis = orthonormal(shared_linear(shared_linear(basis.T, x), x.T).T)
+            x = shared_linear(x, basis.T)
         variances, turn = (t.to(x.device) for t in torch.linalg.eigh((x.T @ x / len(x)).cpu()))
         variances = variances.clamp(min=0) / total
         rest = (width - variances.sum()).clamp(min=0) / max(width - len(variances), 1)
@@ -63,7 +64,8 @@ class Whitening:
     def apply(self, direction: Tensor, total: Tensor) -> Tensor:
         """Whiten `credit.T @ inputs`, given the sum of the credit. It overwrites `direction`."""
         direction = direction.addr_(total, self.mean, alpha=-1).div_(self.spread)
-        return direction.addmm_((direction @ self.directions).mul_(self.gains), self.directions.T)
+        along = shared_linear(direction, self.directions.T).mul_(self.gains)
+        return direction.add_(shared_linear(along, self.directions))
 
     def basis(self, x: Tensor) -> Tensor:
         """Return directions, as rows, in which a swarm's moves are whitened as `apply` would do.

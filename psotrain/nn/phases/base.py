@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor, nn
 
+from psotrain.fusing.fused import Fused
 from psotrain.nn.model import units
 from psotrain.nn.model.network import Layout, Weights
 from psotrain.nn.phases.selection import Selection
@@ -15,6 +16,7 @@ from psotrain.support.stored import State
 from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.budget import Budget
 from psotrain.swarm.engine import Engine, Objective
+from psotrain.swarm.fusion import FusedMove
 from psotrain.swarm.steps import StepControl
 
 
@@ -25,11 +27,14 @@ class Phase(ABC):
         space: What the swarm searches, once the phase has begun.
         selection: Its own, if it is scored by another loss than the user's. `reported` is then the
             user's loss.
+        fused: What runs its hot loop, if anything does. `move` is set if that is the swarm's.
     """
 
     space: StepControl
     selection: Selection | None = None
     reported: Tensor | None = None
+    fused: Fused | None = None
+    move: FusedMove | None = None
     generations_between_checks = 10
 
     def __init__(self, setup: TrainingSetup, budget: Budget, stage: Stage) -> None:

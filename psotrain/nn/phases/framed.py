@@ -5,12 +5,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from psotrain.fusing.live import is_capturing
+from psotrain.nn.data.batch import Batch
+from psotrain.nn.model.network import Weights
 from psotrain.nn.phases import start as starting
 from psotrain.nn.phases.base import Phase
 from psotrain.nn.phases.frame import Frame, measure_frame
 from psotrain.nn.planning.plan import Stage
 from psotrain.nn.scoring.evaluators import ReadoutEvaluator
 from psotrain.nn.training_setup import TrainingSetup
+from psotrain.support.nested import tensors_in
 from psotrain.support.stored import State
 from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.budget import Budget
@@ -84,7 +88,12 @@ class Framed(Phase):
         answer(engine.rescore(), objective)
 
     def score(self, points: Tensor) -> Tensor:
-        return self.evaluator(self.frame.weights(points), self.rows, len(points), self._mask_seed)
+        return self._scored(self.frame.weights(points), self.rows, len(points))
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """Those that a score reads, and that a later round may replace."""
+        return tensors_in([self.frame.state(), self.rows.inputs, self.rows.targets])
 
     def candidates(self, engine: Engine) -> list[Tensor]:
         best = self._flat(engine.swarm.g)
@@ -97,6 +106,11 @@ class Framed(Phase):
         self.round, self.average = state["round"], state["average"]
         self.rows = self.setup.batch(self.round)
         self._look_through(self.frame.restored(state["frame"]))
+
+    def _scored(self, weights: Weights, rows: Batch, count: int) -> Tensor:
+        # What a batch has worked out and kept would not hold for the next.
+        rows = rows.changed() if self.has_rounds and is_capturing() else rows
+        return self.evaluator(weights, rows, count, self._mask_seed)
 
     def _first_frame(self, measured: Frame) -> Frame:
         return measured

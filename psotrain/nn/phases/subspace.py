@@ -37,14 +37,18 @@ class Subspace(Framed):
         if self.evaluator.path == "tuned" and self._hooked is not None:
             return self._score_through_a_hook(points, self._hooked)
         weights = self.frame.weights(points, self._shortcut)
-        return self.evaluator(weights, self._projected, len(points), self._mask_seed)
+        return self._scored(weights, self._projected, len(points))
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [*super().tensors, *self._projected.inputs]
 
     def _score_through_a_hook(self, points: Tensor, name: str) -> Tensor:
         """The shortcut of `_look_through`, for a layer that reads the data in any module."""
         layer = next(x for x in self.frame.layers if x.weight == name)
         both, weights = torch.cat([cast(Tensor, layer.basis), layer.base]), self.frame.weights
         with self.layers[name].register_forward_pre_hook(lambda _, x: shared_linear(x[0], both)):
-            return self.evaluator(weights(points, layer), self.rows, len(points), self._mask_seed)
+            return self._scored(weights(points, layer), self.rows, len(points))
 
     @cached_property
     def _hooked(self) -> str | None:

@@ -12,6 +12,7 @@ from torch import Tensor
 from psotrain.nn.phases import start as starting
 from psotrain.nn.phases.all_weights import AllWeights
 from psotrain.nn.phases.base import Phase
+from psotrain.nn.phases.framed import Framed
 from psotrain.nn.phases.selection import Selection
 from psotrain.nn.phases.subspace import Subspace
 from psotrain.nn.planning.plan import Choices, Stage
@@ -22,6 +23,7 @@ from psotrain.support.stored import State, placed
 from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.budget import Budget
 from psotrain.swarm.engine import Engine, Objective, answer
+from psotrain.swarm.fusion import FusedMove
 from psotrain.swarm.random import NoiseTable
 from psotrain.swarm.result import Status
 
@@ -56,6 +58,7 @@ class SwarmTrainer:
         self._begun = {0: first}  # A stop may undo a hand-over, and must call no loss.
         self.selection = Selection(setup, patience, first.generations_between_checks)
         self.objective: Objective = lambda points: self.phase.score(points)
+        self.compiles, self._modules = False, list(network.model.modules())
 
     @classmethod
     def alone(
@@ -83,10 +86,18 @@ class SwarmTrainer:
                 self._hand_over()
         self.phase.before_generation(engine, self.objective)
         engine.reported = self.phase.reported
-        with torch.inference_mode() if self.is_sealed else nullcontext():
+        if self.compiles:
+            self._fuse()
+        with torch.inference_mode() if self.is_sealed and not self.compiles else nullcontext():
             answer(engine.generation(), self.objective)
         for selection in filter(None, (self.selection, self.phase.selection)):
             selection.review(engine.generations, partial(self.phase.candidates, engine))
+
+    @property
+    def fallbacks(self) -> list[str]:
+        """The notes on steps that could not be recorded or compiled."""
+        fused = (phase.fused for phase in self._begun.values() if phase.fused)
+        return list(dict.fromkeys(each.note for each in fused))
 
     def status(self) -> Status:
         status, latest = self.engine.status(), self.selection.latest
@@ -121,6 +132,18 @@ class SwarmTrainer:
         self.engine.restore(state["engine"])
         self.engine.reported = self.phase.reported
         self.selection.restore(placed(state["selection"], device))
+
+    def _fuse(self) -> None:
+        """Under the guide, the swarm is too small a part to pay for compiling."""
+        if (phase := self.phase).fused is None and isinstance(phase, Framed):
+            move = FusedMove(self.engine, self.objective, lambda: (phase.tensors, self._numbers))
+            phase.fused, phase.move = move.fused, move
+        self.engine.fused_move = phase.move
+
+    @property
+    def _numbers(self) -> list:
+        """Such as a temperature, which a callback may be lowering."""
+        return [x for m in self._modules for x in vars(m).values() if isinstance(x, int | float)]
 
     def _hand_over(self, why_early: str = "") -> None:
         """The best weights by the user's loss go on, unless a stand-in's are to be searched."""

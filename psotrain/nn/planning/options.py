@@ -33,6 +33,7 @@ class Options:
     max_evals: int | None = None
     max_seconds: float | None = None
     workers: int = 1
+    compiles: bool = False
     settings: GuideSettings = field(default_factory=GuideSettings)
     earlier: State = field(default_factory=dict)
 
@@ -75,6 +76,7 @@ def read_options(given: Mapping[str, Any], budget: Budget, earlier: State) -> Op
         max_evals=budget.max_evals,
         max_seconds=budget.max_seconds,
         workers=count_of(given["workers"]),
+        compiles=checks.flag("compile", given["compile"]),
         settings=settings,
         earlier=earlier,
     )

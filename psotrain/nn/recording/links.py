@@ -71,7 +71,7 @@ class Link:
         for doublings in range(_MOST_DOUBLINGS + 1):  # Such as for units that never spike.
             shift = pattern * (reach * 2**doublings)
             change = self.run(self.x + shift) - self.run(self.x - shift)
-            if not least or change.count_nonzero() >= least * change.numel():
+            if not least or change.bool().count_nonzero() >= least * change.numel():
                 break
         return change, reach * 2 ** (doublings + 1)
 

@@ -7,6 +7,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from psotrain.fusing.live import is_capturing
 from psotrain.nn.recording.chain import Chain
 from psotrain.nn.recording.tape import Route, Tape
 from psotrain.support.nested import Output, map_tensors, tensors_in
@@ -19,15 +20,16 @@ class LossTape(Tape):
     def __init__(self, loss: Callable[[Output], Tensor], output: Output) -> None:
         output = map_tensors(torch.clone, output)
         self.inputs = range(len(given := tensors_in(output)))
-        super().__init__(partial(loss, output), given, draws_on=given[0].device)
+        device = None if is_capturing() else given[0].device  # Only torch's own loss is captured.
+        super().__init__(partial(loss, output), given, draws_on=device)
 
     def call(self, function: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
         if (reduction := kwargs.get("reduction")) not in ("mean", "sum"):
             return super().call(function, args, kwargs)
         terms = super().call(function, args, kwargs | {"reduction": "none"})
         total, whole = super().call(torch.sum, (terms,), {}), function(*args, **kwargs)
-        share = float((whole / total).nan_to_num(0, 0, 0)) if reduction == "mean" else 1.0
-        return super().call(torch.mul, (total, share or 1 / terms.numel()), {})
+        share = (whole / total).nan_to_num(0, 0, 0) if reduction == "mean" else total.new_ones(())
+        return super().call(torch.mul, (total, share.where(share != 0, 1 / terms.numel())), {})
 
     @cached_property
     def whole(self) -> Route | None:

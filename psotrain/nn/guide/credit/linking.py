@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
+from psotrain.fusing.live import live
 from psotrain.nn.guide.sites import Credit, Site
 from psotrain.nn.model.formulas import Targets
 from psotrain.nn.recording.chain import Chain
@@ -24,10 +25,14 @@ class Linking:
         self.chain, self.total, self.axes = Chain(width), total, axes
         self._at_outputs = list[Tensor]()
 
-    def record_loss(self, watch: Watch, random: Random) -> None:
-        """Find the credit at the model's outputs."""
-        tape = LossTape(lambda output: self.total(output, watch.batch.targets), watch.output)
-        self._at_outputs = tape.credit(self.chain, random)
+    def record_loss(self, watch: Watch, random: Random, is_users: bool) -> None:
+        """Find the credit at the model's outputs. A user's own loss is called each time."""
+        find = live(self._credit_at) if is_users else self._credit_at
+        self._at_outputs = find(watch.output, watch.batch.targets, random)
+
+    def _credit_at(self, output: Output, targets: Targets, random: Random) -> list[Tensor]:
+        found = LossTape(lambda x: self.total(x, targets), output).credit(self.chain, random)
+        return [x.clone(memory_format=torch.contiguous_format) for x in found]
 
     def forget_loss(self) -> None:
         self._at_outputs = []

@@ -1,0 +1,102 @@
+"""Runs a step that is made again and again: from its capture, wherever that is safe."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from psotrain.fusing.capture import BRANCHES, captured
+from psotrain.fusing.compiled import Compiled
+from psotrain.fusing.graph import Graph, Part
+
+T = TypeVar("T")
+Saver = Callable[[], Callable[[], None]]
+"""Notes what a step changes on the host, and returns a function that puts it back."""
+
+_MOST_IN_VAIN, _MOST_SHAPES, _REPEATS_TO_FORGIVE = 6, 4, 8
+_VARIES = "it does something else each time"
+
+
+class Fused:
+    """A capture is trusted once two in a row are alike. With no `save`, a step may not branch.
+
+    Attributes:
+        obstacle: Why the step now runs as it is written.
+    """
+
+    def __init__(self, what: str, compiles: bool, save: Saver | None) -> None:
+        self.what, self.compiles, self.save, self.obstacle = what, compiles, save, ""
+        self._graphs, self._trusted = dict[tuple, Graph](), set[tuple]()
+        self._compiled, self._compiled_for = dict[str, Compiled](), None
+        self._in_vain, self._failure = 0.0, ""
+
+    @property
+    def note(self) -> str:
+        """The words for a fallback, if there has been one."""
+        if self.compiles and (reason := self._failure or self.obstacle):
+            return f"{self.what} is not compiled, and runs eagerly, since {reason}."
+        slower = f"{self.what} cannot be recorded, and is slower, since {self.obstacle}."
+        return slower if self.obstacle else ""
+
+    def doubt(self) -> None:
+        """Capture the next step again, since Python values that it reads may have changed."""
+        self._trusted.clear()
+
+    def __call__(self, step: Callable[[], T], inputs: Sequence[Tensor]) -> T:
+        """`inputs` are all the tensors that `step` reads and that others take the place of."""
+        if self.obstacle:
+            return step()
+        ids = [id(x) for x in inputs]
+        key = tuple((x.shape, x.stride(), x.dtype, ids.index(id(x))) for x in inputs)
+        if key in self._trusted and (found := self._repeat(key, inputs)) is not None:
+            self._in_vain = max(self._in_vain - 1 / _REPEATS_TO_FORGIVE, 0)
+            return found
+        result, graph = captured(step, inputs, self.compiles)
+        if isinstance(graph, str) or (graph.guards and self.save is None):
+            self._count(graph if isinstance(graph, str) else BRANCHES)
+        elif key in self._trusted:
+            self._count(BRANCHES)
+        else:
+            self._keep(key, graph)
+        return result
+
+    def _keep(self, key: tuple, graph: Graph) -> None:
+        before, self._graphs[key] = self._graphs.pop(key, None), graph
+        if before is not None and graph.is_like(before):
+            self._trusted.add(key)
+        else:
+            self._count(BRANCHES if graph.guards and before else _VARIES)
+        if len(self._graphs) > _MOST_SHAPES:
+            del self._graphs[oldest := next(iter(self._graphs))]
+            self._trusted.discard(oldest)
+
+    def _repeat(self, key: Any, inputs: Sequence[Tensor]) -> Any:
+        graph = self._graphs[key]
+        undo = self.save() if graph.guards and self.save else None
+        if self.compiles and self._compiled_for is None:
+            self._compiled_for = key
+            self._compiled = {x.source: Compiled(x.function) for x in graph.parts if x.source}
+        is_compiled = self._compiled_for == key and not self._failure
+        found = graph.run(inputs, self._compiled_form if is_compiled else None)
+        if failure := next((x.failure for x in self._compiled.values() if x.failure), ""):
+            self._fall_back(failure)
+        if found is None and undo is not None:
+            undo()
+        return found
+
+    def _compiled_form(self, part: Part) -> Callable:
+        if part.source not in self._compiled:
+            self._fall_back("it has changed since it was compiled")
+        return self._compiled.get(part.source, part.function)
+
+    def _count(self, reason: str) -> None:
+        self._in_vain += 1
+        if self._in_vain >= _MOST_IN_VAIN:
+            self.obstacle, self._graphs = reason, {}
+            self._fall_back(reason)
+
+    def _fall_back(self, reason: str) -> None:
+        if self.compiles and not self._failure:
+            self._failure, self._compiled = reason, {}
+            warnings.warn(self.note, stacklevel=2)
