@@ -38,14 +38,12 @@ nav:
       - Overview: README.md
       - docs/tutorial.md
       - docs/choosing.md
-      - docs/glossary.md
   - How to:
       - docs/training.md
       - docs/plans.md
       - docs/data.md
       - docs/losses.md
       - docs/policies.md
-      - docs/comparing.md
       - docs/own-loop.md
       - docs/estimators.md
       - docs/minimising.md
@@ -57,14 +55,10 @@ nav:
       - docs/swarm.md
       - docs/guide.md
       - docs/algorithms.md
-      - docs/minimiser.md
-      - docs/encoder.md
   - Results:
       - docs/swarm-or-backprop.md
       - docs/networks.md
-      - docs/rounded-codes.md
       - docs/bbob.md
-      - docs/rate-distortion.md
       - docs/performance.md
       - The papers:
           - docs/papers/README.md
@@ -74,6 +68,7 @@ nav:
           - docs/papers/mslpso.md
           - docs/papers/pso-ws.md
           - docs/papers/mpso-cis.md
+          - docs/papers/departures.md
           - experiments/results/reference_means/report.md
   - Reference:
       - docs/api.md

@@ -11,7 +11,13 @@ import psotrain
 
 ROOT = Path(__file__).parents[1]
 PAGES = ("README.md", "CHANGELOG.md", "CONTRIBUTING.md", "LICENSE", "docs/**/*.md", "docs/images/*")
-LINKED = ("data/*/README.md", "examples/[a-z]*.py", "experiments/results/*/report.md")
+LINKED = (
+    "data/*/README.md",
+    "examples/[a-z]*.py",
+    "experiments/results/*/report.md",
+    "experiments/common/[np]*.py",
+)
+FIRST = ("fit", "FitResult", "explain", "Plan", "fit_policy", "PolicyResult", "minimize", "Result")
 MODULES = ("psotrain", "psotrain.algorithms", "psotrain.functions", "psotrain.stats")
 
 
@@ -19,7 +25,8 @@ def api_reference() -> str:
     lines = ["# API reference", "Made from the docstrings, which `help()` also shows."]
     for module in map(import_module, MODULES):
         lines.append(f"## {module.__name__}")
-        for name in [*module.__all__, *psotrain._ESTIMATORS * (module is psotrain)]:
+        names = [*module.__all__, *psotrain._ESTIMATORS * (module is psotrain)]
+        for name in dict.fromkeys([*FIRST * (module is psotrain), *names]):
             if name in psotrain._ESTIMATORS or not isinstance(getattr(module, name), ModuleType):
                 # An algorithm's methods are for the engine.
                 options = "\n    options: {members: false}" * (module is psotrain.algorithms)

@@ -111,7 +111,7 @@ def _checks(size: int, dtype: torch.dtype, compiles: bool) -> Iterator[tuple[str
         "tuned, CNN": (fashion.cnn(), "tuned", ""),
         **{f"tuned, {x.__name__}": (ByRows(x), "tuned", "") for x in (nn.GRU, nn.LSTM)},
     }
-    yield from ((name, partial(_path, *given, 8 * size)) for name, given in paths.items())
+    yield from ((name, partial(_path, *given, 16 * size)) for name, given in paths.items())
     yield "guide", partial(_guide, AsAClass(), False)
     if compiles:
         yield "guide, compiled", partial(_guide, AsAClass(), True)

@@ -13,6 +13,7 @@ from experiments import (
     opaque,
     overview,
     planning,
+    policies,
     pso_ils,
     pso_rank,
     pso_ws,
@@ -20,6 +21,7 @@ from experiments import (
     training,
 )
 from experiments.common import rounded_codes
+from experiments.speed import report as speed
 from psotrain.study.grid import find_rows
 from psotrain.study.results import Row, read_results
 from psotrain.support.files import write_text
@@ -33,18 +35,18 @@ def pages(draw: bool) -> dict[Path, str]:
     """Return each page's text: its own words down to the mark, and then the tables."""
     pictures = DOCS / "images" if draw else None
     tables = {
-        "rate-distortion": rate_distortion.tables(_stored("rate_distortion"), pictures),
+        "compression": rate_distortion.tables(_stored("rate_distortion"), pictures),
         "papers/image-experiment": image_compression.tables(_stored("image_compression")),
-        "rounded-codes": rounded_codes.tables(_stored("image_compression/bits")),
+        "autoencoder": rounded_codes.tables(_stored("image_compression/bits")),
         "bbob": bbob.tables(_stored("bbob"), pictures),
         "swarm-or-backprop": training.tables(_stored("training")),
         "networks": networks.tables(_stored("networks")),
+        "policies": policies.tables(_stored("policies"), pictures),
+        "performance": speed.tables(_stored("speed")),
         "plans": planning.tables(_stored("planning")),
         "losses": opaque.tables(_stored("opaque")),
         "estimators": estimators.tables(_stored("estimators")),
     }
-    if pictures is not None:
-        rounded_codes.draw_headline(_stored("image_compression/bits"), pictures / "rounded.png")
     for script in (pso_rank, pso_ils, mslpso, pso_ws, mpso_cis, overview):
         paper = script.PAPER
         identities = [cell.identity for cell in paper.protocol(False)]

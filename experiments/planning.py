@@ -89,7 +89,9 @@ def tables(rows: list[Row]) -> str:
             line.setdefault(row[across], []).append(row["score"])
         columns = [f"{x:,}" if across == "evals" else x for x in next(iter(cells.values()), {})]
         lines = [
-            [*key, *(f"{median(x):.1f}" for x in line.values())] for key, line in cells.items()
+            [*key, *(f"{median(x):.1f}" for x in line.values())]
+            for key, line in cells.items()
+            if key[-1] == "auto" or line != cells.get((*key[:-1], "auto"))
         ]
         return Table([*header, *columns], lines, len(header)).markdown()
 

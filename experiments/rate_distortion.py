@@ -92,26 +92,15 @@ def tables(rows: list[Row], pictures: Path | None) -> str:
     rates = sorted({row["setting"] for row in rows if row["codec"] in OURS})
     figure = partial(_figure, rows)
 
-    def cell(image: str, codec: str, rate: float) -> str:
-        psnr, ssim = (figure(image, codec, rate, key) for key in ("psnr", "ssim"))
-        return "" if math.isnan(psnr) else f"{psnr:.2f} / {ssim:.3f}"
-
     def gain(codec: str, rate: float) -> str:
         gains = [figure(i, codec, rate, "psnr") - figure(i, "JPEG", rate, "psnr") for i in images]
         return f"{fmean(gains):+.2f}" if all(map(math.isfinite, gains)) else ""
 
     gains = [[c, *(gain(c, rate) for rate in rates)] for c in codecs if c != "JPEG"]
-    lines = [
-        [image, f"{rate:g}", f"{figure(image, 'psoz', rate, 'bpp'):.4f}"]
-        + [cell(image, codec, rate) for codec in codecs]
-        for image, rate in product(images, rates)
-    ]
     parts = [
         PREFACE,
-        "## Mean PSNR above JPEG, in dB",
+        "Mean PSNR above JPEG, in dB:",
         Table(["codec", *(f"{rate:g} bpp" for rate in rates)], gains).markdown(),
-        "## PSNR in dB / SSIM",
-        Table(["image", "bpp asked", "bpp", *codecs], lines).markdown(),
     ]
     for key, name in (("psnr", "PSNR (dB)"), ("ssim", "SSIM")):
         parts.append(f"![{name} against bits per pixel](rate-{key}.png)")

@@ -167,25 +167,18 @@ TASKS: dict[str, tuple[Callable[[Run], Row], tuple[str, ...]]] = {
 
 
 def tables(rows: list[Row]) -> str:
-    large = [row for row in rows if row["task"].startswith("fashion")]
-    parts = {"Fashion-MNIST": large, "Smaller tasks": [row for row in rows if row not in large]}
-    texts = [f"## {title}\n\n{_table(part)}\n" for title, part in parts.items() if part]
-    return "\n".join(["Made by `python -m experiments.training`.\n", *texts])
+    def cell(task: str, *methods: str) -> str:
+        own = [row for row in rows if row["task"] == task]
+        scores = ([row["score"] for row in own if row["method"] == method] for method in methods)
+        return " / ".join(f"{median(each):.1f}" for each in scores if each)
 
-
-def _table(rows: list[Row]) -> str:
-    lines = []
-    for task, method in ((name, m) for name, (_, methods) in TASKS.items() for m in methods):
-        if runs := [row for row in rows if (row["task"], row["method"]) == (task, method)]:
-            scores = [row["score"] for row in runs]
-            spent = [
-                format(median(row[key] for row in runs), spec) if key in runs[0] else ""
-                for key, spec in (("evals", ",.0f"), ("seconds", ".1f"))
-            ]
-            spread = f"{min(scores):.1f} to {max(scores):.1f}" if len(runs) > 1 else ""
-            lines.append([task, method, str(len(runs)), f"{median(scores):.1f}", spread, *spent])
-    header = ["task", "method", "seeds", "median", "range", "evaluations", "seconds"]
-    return Table(header, lines, 2).markdown()
+    columns = {name: (name,) for name in _PARTS} | {
+        "backprop": ("adam", "ste"),
+        "es, or PGPE / SNES": ("es", "PGPE", "SNES"),
+    }
+    lines = [[task, *(cell(task, *methods) for methods in columns.values())] for task in TASKS]
+    table = Table(["task", *columns], [line for line in lines if any(line[1:])]).markdown()
+    return f"Made by `python -m experiments.training`.\n\n{table}\n"
 
 
 @app.command()

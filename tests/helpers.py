@@ -1,4 +1,5 @@
 import copy
+from unittest.mock import patch
 
 import torch
 from torch import nn
@@ -105,3 +106,8 @@ class Stepper:
     def state(self, *names):
         swarm = self.swarm
         return [(vars(swarm) | swarm.memory)[name][0].clone().numpy() for name in names]
+
+
+def unrecorded():
+    """Within this, every step runs as it is written, so that its calls can be counted."""
+    return patch("psotrain.fusing.fused.Fused.__call__", lambda self, step, inputs: step())

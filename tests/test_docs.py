@@ -16,7 +16,7 @@ from psotrain.cli.main import main
 from psotrain.image.files import SAMPLE
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SMALL = {
     "autoencode": "--max-evals 40 --runs 1 --ratios 16 --methods pso-rank+guide",
     "bench": "--max-evals 70 --runs 2 --dim 2",

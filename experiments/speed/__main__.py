@@ -1,10 +1,13 @@
 """`python -m experiments.speed`."""
 
+import os
 import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated
+from unittest import mock
 
 import typer
 
@@ -60,7 +63,10 @@ def main(
     chosen = [checks.one_of("part", part, makers) for part in split("--parts", parts)]
     machine = "{processor}, {cores} cores, {threads} threads, torch {torch}".format(**environment())
     tasks = (({"part": part, "machine": f"{target}: {machine}"}, makers[part]) for part in chosen)
-    print(tables(run_tasks(tasks, out, {"rounds": rounds, "peers": peers}, "{part}: done")))
+    # An empty cache, so that compiling takes what it does the first time.
+    with TemporaryDirectory() as cache, mock.patch.dict(os.environ, TORCHINDUCTOR_CACHE_DIR=cache):
+        rows = run_tasks(tasks, out, {"rounds": rounds, "peers": peers}, "{part}: done")
+    print(tables(rows))
 
 
 if __name__ == "__main__":

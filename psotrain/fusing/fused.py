@@ -15,6 +15,8 @@ Saver = Callable[[], Callable[[], None]]
 """Notes what a step changes on the host, and returns a function that puts it back."""
 
 _MOST_IN_VAIN, _MOST_SHAPES, _REPEATS_TO_FORGIVE = 6, 4, 8
+_FIRST_REST, _LONGEST_REST = 32, 512
+"""A step that branches may settle, as when units begin to spike. So it is tried again later."""
 _VARIES = "it does something else each time"
 
 
@@ -22,22 +24,24 @@ class Fused:
     """A capture is trusted once two in a row are alike. With no `save`, a step may not branch.
 
     Attributes:
-        obstacle: Why the step now runs as it is written.
+        obstacle: Why the step runs as it is written, from now on.
     """
 
     def __init__(self, what: str, compiles: bool, save: Saver | None) -> None:
         self.what, self.compiles, self.save, self.obstacle = what, compiles, save, ""
         self._graphs, self._trusted = dict[tuple, Graph](), set[tuple]()
         self._compiled, self._compiled_for = dict[str, Compiled](), None
-        self._in_vain, self._failure = 0.0, ""
+        self._in_vain, self._failure, self._repeats = 0.0, "", 0
+        self._resting, self._rest = 0, _FIRST_REST
 
     @property
     def note(self) -> str:
         """The words for a fallback, if there has been one."""
-        if self.compiles and (reason := self._failure or self.obstacle):
+        obstacle = self.obstacle or BRANCHES * (self._rest > _FIRST_REST and not self._repeats)
+        if self.compiles and (reason := self._failure or obstacle):
             return f"{self.what} is not compiled, and runs eagerly, since {reason}."
-        slower = f"{self.what} cannot be recorded, and is slower, since {self.obstacle}."
-        return slower if self.obstacle else ""
+        slower = f"{self.what} cannot be recorded, and is slower, since {obstacle}."
+        return slower if obstacle else ""
 
     def doubt(self) -> None:
         """Capture the next step again, since Python values that it reads may have changed."""
@@ -45,7 +49,8 @@ class Fused:
 
     def __call__(self, step: Callable[[], T], inputs: Sequence[Tensor]) -> T:
         """`inputs` are all the tensors that `step` reads and that others take the place of."""
-        if self.obstacle:
+        if self.obstacle or self._resting:
+            self._resting = max(self._resting - 1, 0)
             return step()
         ids = [id(x) for x in inputs]
         key = tuple((x.shape, x.stride(), x.dtype, ids.index(id(x))) for x in inputs)
@@ -55,8 +60,6 @@ class Fused:
         result, graph = captured(step, inputs, self.compiles)
         if isinstance(graph, str) or (graph.guards and self.save is None):
             self._count(graph if isinstance(graph, str) else BRANCHES)
-        elif key in self._trusted:
-            self._count(BRANCHES)
         else:
             self._keep(key, graph)
         return result
@@ -74,7 +77,9 @@ class Fused:
     def _repeat(self, key: Any, inputs: Sequence[Tensor]) -> Any:
         graph = self._graphs[key]
         undo = self.save() if graph.guards and self.save else None
-        if self.compiles and self._compiled_for is None:
+        self._repeats += 1
+        is_settled = not graph.guards or self._repeats > _REPEATS_TO_FORGIVE
+        if self.compiles and self._compiled_for is None and is_settled:
             self._compiled_for = key
             self._compiled = {x.source: Compiled(x.function) for x in graph.parts if x.source}
         is_compiled = self._compiled_for == key and not self._failure
@@ -83,6 +88,8 @@ class Fused:
             self._fall_back(failure)
         if found is None and undo is not None:
             undo()
+            self._trusted.discard(key)
+            self._repeats = 0
         return found
 
     def _compiled_form(self, part: Part) -> Callable:
@@ -92,8 +99,15 @@ class Fused:
 
     def _count(self, reason: str) -> None:
         self._in_vain += 1
-        if self._in_vain >= _MOST_IN_VAIN:
-            self.obstacle, self._graphs = reason, {}
+        if self._in_vain < _MOST_IN_VAIN:
+            return
+        self._graphs, self._trusted, self._in_vain = {}, set(), 0
+        if reason == BRANCHES and self.save and self._rest <= _LONGEST_REST:
+            self._resting, self._rest, self._repeats = self._rest, 2 * self._rest, 0
+            if self.compiles and self._resting == _FIRST_REST:
+                warnings.warn(self.note, stacklevel=2)
+        else:
+            self.obstacle = reason
             self._fall_back(reason)
 
     def _fall_back(self, reason: str) -> None:

@@ -18,6 +18,10 @@ class Dialogue:
         points: Those that are waiting for their losses, or None at the end.
     """
 
+    points: Tensor | None
+    _told: list[Tensor]
+    _exchange: Exchange[None]
+
     def __init__(self, engine: Minimiser, state: State | None = None) -> None:
         self.engine, self.reason, self.is_asked = engine, "running", False
         self._before = state and state["engine"]
@@ -41,7 +45,7 @@ class Dialogue:
         if self._before:
             self.engine.restore(self._before)
         self._told, self._exchange = list[Tensor](), self._generations()
-        self.points: Tensor | None = next(self._exchange, None)
+        self.points = next(self._exchange, None)
 
     def _generations(self) -> Exchange[None]:
         while (reason := self.engine.stop_reason) is None:

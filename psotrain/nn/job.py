@@ -98,7 +98,8 @@ class Job:
         return tuple(Stage(**each) for each in (self.file.state or {}).get("stages", ()))
 
     def guide(self, facts: Facts, stage: Stage) -> Guide:
-        return Guide(self.setup, facts, stage, self.options, self.budget, self.team)
+        settings, compiles = self.options.settings, self.options.compiles
+        return Guide(self.setup, facts, stage, settings, self.budget, self.team, compiles)
 
     def trainer(self, facts: Facts, choices: Choices) -> SwarmTrainer:
         setup, budget, file, loss = self.setup, self.budget, self.file, self.setup.traits.loss

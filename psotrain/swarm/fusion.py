@@ -26,7 +26,7 @@ class FusedMove:
     ) -> None:  # fmt: skip
         self.engine, self.objective, self.reads = engine, objective, reads
         self.fused = Fused(f"A generation of {engine.name}", True, reads and self._save)
-        self._cost, self._numbers = engine.swarm.size, list[object]()
+        self._cost, self._numbers = float(engine.swarm.size), list[object]()
 
     def __call__(self) -> bool:
         """Make a move, unless the engine has to make this one itself."""

@@ -12,13 +12,13 @@ from psotrain.fusing.live import live
 
 
 def repeated(step, times=12, shape=lambda _: (5, 3)):
-    """Hold each fused result to the plain one. Return the obstacle, and how often Python ran."""
+    """Hold each fused result to the plain one. Return the note, and how often Python ran."""
     fused, calls = Fused("It", False, lambda: lambda: None), []
     for turn in range(times):
         x = torch.randn(shape(turn))
         found = fused(lambda: calls.append(1) or step(x), [x])  # noqa: B023
         torch.testing.assert_close(found, step(x), rtol=0, atol=0, equal_nan=True)
-    return fused.obstacle, len(calls)
+    return fused.note, len(calls)
 
 
 def in_place(x):
@@ -83,7 +83,7 @@ UNFIT = {
 @pytest.mark.parametrize("name", UNFIT)
 def test_what_cannot_be_repeated_runs_as_written(name):
     step, words = UNFIT[name]
-    assert words in repeated(step, 60)[0]
+    assert words in repeated(step, 40)[0]
 
 
 def test_a_few_shapes_each_get_a_graph():
@@ -96,3 +96,11 @@ def test_a_doubt_finds_a_python_number_that_has_changed():
     for factor in (1, 2, 3):
         fused.doubt()
         assert [fused(lambda: x * factor, [x]).sum() for _ in range(4)] == [2 * factor] * 4  # noqa: B023
+
+
+def test_a_step_that_settles_is_captured_after_all():
+    fused, calls = Fused("It", False, lambda: lambda: None), []
+    for turn in range(100):
+        x = torch.tensor(min(turn, 20))
+        assert fused(lambda: calls.append(1) or x * int(x), [x]) == x * x  # noqa: B023
+    assert len(calls) < 45 and not fused.note

@@ -15,7 +15,7 @@ from torch._inductor import config
 
 from psotrain import fit, list_algorithms, minimize
 from psotrain.fusing import fused
-from tests.helpers import at, mlp
+from tests.helpers import at, mlp, unrecorded
 
 X = torch.randn(300, 6, generator=torch.Generator().manual_seed(0))
 Y = (X[:, 0] * X[:, 1] > 0).long()
@@ -85,8 +85,9 @@ def test_a_recorded_guide_gives_the_same_bits(name, monkeypatch):
     monkeypatch.setattr(fused, "captured", lambda *x: captures.append(1) or captured(*x))
     result = trained(**GUIDED[name], guide=True)
     assert "recorded" not in str(result.plan) and 2 <= len(captures) <= result.generations + 2
-    monkeypatch.setattr(fused.Fused, "__call__", lambda self, step, inputs: step())
-    assert trained(**GUIDED[name], guide=True).best_x.equal(result.best_x)
+    with unrecorded():
+        plain = trained(**GUIDED[name], guide=True)
+    assert plain.best_x.equal(result.best_x) and plain.history.evals == result.history.evals
 
 
 def test_the_plan_names_a_model_that_cannot_be_recorded():

@@ -13,7 +13,7 @@ from psotrain import compare, fit
 from psotrain.nn.guide.guide import Guide
 from psotrain.nn.guide.prober import Prober
 from psotrain.nn.planning.settings import GuideSettings
-from tests.helpers import at, mlp, weights_of
+from tests.helpers import at, mlp, unrecorded, weights_of
 from tests.models import MODELS, ROWS, Quantised, Sign, Stepping, spike
 
 MSE, CE = nn.MSELoss(), nn.CrossEntropyLoss()
@@ -237,7 +237,8 @@ def test_probes_count_by_the_rows_that_they_see(monkeypatch):
 
     monkeypatch.setattr(Prober, "losses", probes)
     monkeypatch.setattr(Prober, "watch", lambda s, b, k: rows.append(len(b)) or watch(s, b, k))
-    result = fit(mlp(5, 8, 3), classes(4000), CE, max_evals=3000, seed=0)
+    with unrecorded():
+        result = fit(mlp(5, 8, 3), classes(4000), CE, max_evals=3000, seed=0)
     assert (result.batch_size, result.evals) == (512, 3000)
     assert sum(rows) / 512 + 12.5 * result.generations == pytest.approx(3000, rel=0.01)
 

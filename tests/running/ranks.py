@@ -17,7 +17,7 @@ from psotrain import fit, fit_policy, minimize
 from psotrain.cli.main import main
 from psotrain.nn.guide.prober import Prober
 from psotrain.swarm import engine
-from tests.helpers import Spy, mlp, sphere, weights_of
+from tests.helpers import Spy, mlp, sphere, unrecorded, weights_of
 from tests.nn.environments import Reach
 
 RANK = int(os.environ.get("RANK", 0))
@@ -70,7 +70,7 @@ def guided():
         probes.append(len(which))
         return losses(self, site, watch, drawn, which, relay)
 
-    with patch.object(Prober, "losses", counted):
+    with patch.object(Prober, "losses", counted), unrecorded():
         return network(guide=True, max_evals=900), sum(probes)
 
 

@@ -12,8 +12,8 @@ from psotrain.nn.guide.estimator import Estimator
 from psotrain.nn.guide.layers import Dense, Gains, Kernel, Table
 from psotrain.nn.guide.meter import Meter
 from psotrain.nn.guide.sites import Site, Weights
-from psotrain.nn.planning.options import Options
 from psotrain.nn.planning.plan import Stage
+from psotrain.nn.planning.settings import GuideSettings
 from psotrain.nn.tracing.facts import SQUARED_ERROR, Facts
 from psotrain.nn.tracing.traits import ModelTraits
 from psotrain.nn.tracing.watch import Watch
@@ -44,10 +44,9 @@ class Guide:
     """
 
     def __init__(
-        self, setup: TrainingSetup, facts: Facts, stage: Stage, options: Options,
-        budget: Budget, team: Team,
+        self, setup: TrainingSetup, facts: Facts, stage: Stage, settings: GuideSettings,
+        budget: Budget, team: Team, compiles: bool = False,
     ) -> None:  # fmt: skip
-        settings = options.settings
         self.setup, self.stage, self.settings, self.budget = setup, stage, settings, budget
         traits, network = setup.traits, setup.network
         self.last = _in_units(traits, facts, stage)
@@ -71,7 +70,7 @@ class Guide:
         self.rates = [stage.rate] * len(self.sites)
         self.updates = self.batches = self.measured_at = 0
         self._planned_passes = self.estimator.passes
-        self.fused = Fused("The guide's step", options.compiles, self._save)
+        self.fused = Fused("The guide's step", compiles, self._save)
 
     @property
     def round_updates(self) -> int:

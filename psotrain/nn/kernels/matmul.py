@@ -25,14 +25,13 @@ def shared_linear(
 ) -> Tensor:
     """Return `activation(x @ weight.T + bias)`, for an activation in `FUSED_ACTIVATIONS`."""
     is_large = x.numel() * len(weight) >= _FEWEST_MULTIPLICATIONS
-    if not (is_large and x.is_cpu and x.dtype == weight.dtype == torch.float32):
-        return activate(activation, functional.linear(x, weight, bias))
-    if _HAS_AVX512 and torch.backends.mkldnn.enabled and _has_onednn():
+    is_served = is_large and x.is_cpu and x.dtype == weight.dtype == torch.float32
+    if is_served and _HAS_AVX512 and torch.backends.mkldnn.enabled and _has_onednn():
         return _onednn(x, weight, bias, FUSED_ACTIVATIONS.get(type(activation), "none"))
-    z = functional.linear(x, weight)
-    if isinstance(activation, nn.Tanh) and bias is not None:  # `quick_tanh`, in fewer passes.
-        return torch.add(-1, torch.add(2 * bias, z, alpha=2, out=z).sigmoid_(), alpha=2, out=z)
-    return activate(activation, z if bias is None else z.add_(bias))
+    if is_served and isinstance(activation, nn.Tanh) and bias is not None:  # As `quick_tanh`.
+        z = torch.addmm(bias, x, weight.T, beta=2, alpha=2).sigmoid_()
+        return torch.add(-1, z, alpha=2, out=z)
+    return activate(activation, functional.linear(x, weight, bias))
 
 
 def each_linear(h: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:

@@ -21,7 +21,8 @@ class Twins:
     @classmethod
     def unless_shared(cls, x: Tensor, viewed: Tensor) -> list["Twins"]:
         first, second = unbatched(x), unbatched(viewed)
-        is_copy = first.numel() == second.numel() and first.data_ptr() != second.data_ptr()
+        places = {x.untyped_storage().data_ptr() for x in (first, second)}
+        is_copy = first.numel() == second.numel() and len(places) == 2
         return [cls(first, second)] if is_copy and not second.is_inference() else []
 
     def keep_alike(self) -> None:

@@ -55,7 +55,9 @@ class Whitening:
             for _ in range(2):  # Subspace iteration.
                 basis = orthonormal(shared_linear(shared_linear(basis.T, x), x.T).T)
             x = shared_linear(x, basis.T)
-        variances, turn = (t.to(x.device) for t in torch.linalg.eigh((x.T @ x / len(x)).cpu()))
+        # In float32 it can fail to converge, where a few rows leave most eigenvalues near zero.
+        found = torch.linalg.eigh((x.T @ x / len(x)).cpu().double())
+        variances, turn = (t.to(x.dtype).to(x.device) for t in found)
         variances = variances.clamp(min=0) / total
         rest = (width - variances.sum()).clamp(min=0) / max(width - len(variances), 1)
         gains = ((variances + damping) / (rest + damping)).rsqrt() - 1

@@ -43,7 +43,7 @@ class Episodes:
 
     def worst(self) -> "Episodes":
         return replace(
-            self.in_order(self.returns.argmin()[None]), observations=self.observations[:0]
+            self.in_order(self.returns.argmin(keepdims=True)), observations=self.observations[:0]
         )
 
     def in_order(self, order: np.ndarray) -> "Episodes":
