@@ -52,8 +52,8 @@ nav:
       - docs/compression.md
       - docs/scaling.md
   - How it works:
-      - docs/swarm.md
       - docs/guide.md
+      - docs/swarm.md
       - docs/algorithms.md
   - Results:
       - docs/swarm-or-backprop.md

@@ -59,8 +59,8 @@ def compress_and_decompress() -> Row:
         image, file = Path(folder, "image.bmp"), Path(folder, "image.psoz")
         for name, pixels in images.items():
             write_image(image, pixels)
-            found = _command("compress", image, "-o", file)
-            with ProcessPoolExecutor(1, fresh) as process:
+            with ProcessPoolExecutor(1, fresh) as process:  # A child would inherit our own peak.
+                found = process.submit(_command, "compress", image, "-o", file).result()
                 rows.append((name, *found, *process.submit(_decoding, file).result()))
     return measured(
         "One run of the whole command `psotrain compress`, and of `decompress` with torch loaded.",

@@ -12,15 +12,21 @@ from experiments.common.policy_rivals import policy_for
 from experiments.speed.report import measured
 from psotrain.study.results import Row
 
-NAMES, STEPS = ("Swimmer-v5", "Hopper-v5", "HalfCheetah-v5"), 60_000
+NAMES, STEPS = ("Swimmer-v5", "Hopper-v5", "HalfCheetah-v5"), 50_000
 
 
 class _Timed(gymnasium.Wrapper):
     seconds = 0.0
 
     def step(self, action: Any) -> Any:
+        return self._timed(self.env.step, action)
+
+    def reset(self, **options: Any) -> Any:
+        return self._timed(self.env.reset, **options)
+
+    def _timed(self, method: Any, *args: Any, **kwargs: Any) -> Any:
         began = time.perf_counter()
-        found = self.env.step(action)
+        found = method(*args, **kwargs)
         _Timed.seconds += time.perf_counter() - began
         return found
 
@@ -42,6 +48,6 @@ def shares_and_workers(rounds: int) -> Row:
         runs = [(*_run(name, 1), _run(name, 2)[0]) for _ in range(rounds)]
         one, share, two = map(median, zip(*runs, strict=True))
         rows.append([name, one, 100 * share, two / one])
-    header = ["environment", "steps a second", "% in env.step", "speed-up with two workers"]
+    header = ["environment", "steps a second", "% in the environments", "speed-up with two workers"]
     title = f"Whole calls of `fit_policy` on a linear policy, with {STEPS:,} steps."
     return measured(title, header, rows)

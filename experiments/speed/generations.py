@@ -49,7 +49,7 @@ def _repeated(call: peers.Generation) -> peers.Generation:
 def _compiling(call: peers.Generation) -> float:
     """Return the seconds of the first few calls."""
     began = time.perf_counter()
-    for _ in range(6):
+    for _ in range(_TURN):
         call()
     return time.perf_counter() - began
 

@@ -23,7 +23,7 @@ def _rank() -> None:
     blocks = sample_blocks(COSTLY_ROWS, torch.device("cpu"))
     costly = psotrain.fit(
         build_autoencoder(16, 0), (blocks, blocks), nn.MSELoss(), readout="search", seed=0,
-        max_evals=30 * GENERATIONS, distributed=True,
+        guide=False, max_evals=30 * GENERATIONS, distributed=True,
     )  # fmt: skip
     free = psotrain.minimize(lambda x: x[:, 0], (0, 1), dim=2, max_evals=5000, distributed=True)
     if os.environ["RANK"] == "0":

@@ -43,6 +43,9 @@ def fashion(tmp_path):
 def test_networks_experiment(fashion, monkeypatch):
     from experiments import networks
 
+    if torch.__version__ < "2.8":
+        pytest.skip("PolyStep 1 needs torch 2.8")
+
     monkeypatch.setattr(networks, "_ROWS_TO_TUNE_ON", 50)
     arguments = ["--quick", "--tasks", "hard tree", "--data", str(fashion), "--out", str(fashion)]
     assert execute(networks.app, "networks", arguments) == 0

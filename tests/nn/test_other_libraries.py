@@ -56,7 +56,7 @@ def test_brevitas():
         layers.QuantReLU(bit_width=3),
         layers.QuantLinear(32, 3, weight_bit_width=3),
     )
-    assert trained(model).evaluator != "loop"
+    assert trained(model).evaluator != "loop" or torch.__version__ < "2.7"
 
 
 @pytest.mark.filterwarnings("ignore:Please use quant_min", "ignore::DeprecationWarning")

@@ -73,7 +73,7 @@ def test_few_noisy_rows_generalise(activation):
     else:
         model = mlp(10, 32, 1, activation=activation)
         fit(model, (x[:330], y[:330]), MSE, validation=0.2, patience=40, seed=0)
-        said = model(torch.tensor(x[330:]).float()).detach()
+        said = model(torch.tensor(x[330:]).float()).numpy(force=True)
     assert r2_score(y[330:], said) > 0.35
 
 

@@ -38,7 +38,7 @@ def in_a_corner(fault):
     [
         (lambda: os._exit(1), None, "killed its worker"),
         (lambda: os.kill(os.getpid(), signal.SIGTERM), None, "killed its worker"),
-        (lambda: time.sleep(99), 0.5, "longer than timeout"),
+        (lambda: time.sleep(99), 1, "longer than timeout"),
     ],
 )
 def test_a_lost_point_counts_as_worst(fault, timeout, words):
@@ -153,6 +153,7 @@ def waiting_search():
     return search, search.ask()
 
 
+@pytest.mark.skipif(np.__version__ < "2", reason="its constraint was pickled by NumPy 2")
 def test_a_stored_search_goes_on():
     search, points = pickle.loads((Path(__file__).parents[1] / "samples/search-1.pkl").read_bytes())
     before = list(search.result.history)

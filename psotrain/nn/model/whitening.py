@@ -7,6 +7,7 @@ from torch import Tensor
 
 from psotrain.nn.kernels.matmul import shared_linear
 from psotrain.nn.model.statistics import feature_statistics
+from psotrain.support.checks import widest_float
 from psotrain.support.precision import orthonormal
 from psotrain.swarm.random import Random
 
@@ -56,7 +57,7 @@ class Whitening:
                 basis = orthonormal(shared_linear(shared_linear(basis.T, x), x.T).T)
             x = shared_linear(x, basis.T)
         # In float32 it can fail to converge, where a few rows leave most eigenvalues near zero.
-        found = torch.linalg.eigh((x.T @ x / len(x)).cpu().double())
+        found = torch.linalg.eigh((x.T @ x / len(x)).cpu().to(widest_float(x.device)))
         variances, turn = (t.to(x.dtype).to(x.device) for t in found)
         variances = variances.clamp(min=0) / total
         rest = (width - variances.sum()).clamp(min=0) / max(width - len(variances), 1)

@@ -10,6 +10,7 @@ import torch
 from gymnasium.vector.utils import batch_space
 from torch import Tensor, nn
 
+from psotrain.fusing.fused import Fused
 from psotrain.nn.model.memory import keeps_tensors
 from psotrain.nn.model.modes import flagged
 from psotrain.nn.model.network import Network, Weights
@@ -25,6 +26,7 @@ class Actors:
     def __init__(self, network: Network, spaces: Spaces) -> None:
         self.network, batch = network, batch_space(copy.deepcopy(spaces.observation), _ROWS)
         batch.seed(0)
+        self.fused = Fused("The policy", compiles=False, save=None)
         self.sample = self.tensor(spaces.rows(batch.sample()).clip(-10, 10))
         with network.preserved(), flagged(network.model):
             self.spaces = self._fitted(spaces)
@@ -43,11 +45,18 @@ class Actors:
 
     def of(self, flat: Tensor) -> Callable[[np.ndarray], np.ndarray]:
         """Return a function from each set's observation to its action."""
-        weights = self.network.layout.split(flat)
-        each = self._batched if self.is_batched else self._looped
-        return lambda rows: self.spaces.actions(
-            each(self.tensor(rows)[:, None], weights).numpy(force=True)
+        weights, each = (
+            self.network.layout.split(flat),
+            self._batched if self.is_batched else self._looped,
         )
+        self.fused.doubt()  # A callback may have changed the policy.
+
+        def act(rows: np.ndarray) -> np.ndarray:
+            x = self.tensor(rows)
+            outputs = self.fused(lambda: each(x[:, None], weights), [x, *weights.values()])
+            return self.spaces.actions(outputs.numpy(force=True))
+
+        return act
 
     def _batched(self, rows: Tensor, weights: Weights) -> Tensor:
         return torch.vmap(self.forward, randomness="different")(rows, weights)

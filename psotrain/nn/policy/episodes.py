@@ -43,7 +43,7 @@ class Episodes:
 
     def worst(self) -> "Episodes":
         return replace(
-            self.in_order(self.returns.argmin(keepdims=True)), observations=self.observations[:0]
+            self.in_order(self.returns.argmin(0, keepdims=True)), observations=self.observations[:0]
         )
 
     def in_order(self, order: np.ndarray) -> "Episodes":
@@ -79,7 +79,9 @@ class Player:
         vector, count = self.environments.vector_of(len(seeds)), len(seeds)
         slots = np.arange(vector.num_envs) % count
         act, is_live = self.actors.of(weights[slots]), np.arange(len(slots)) < count
-        must_reset = getattr(vector.metadata.get("autoreset_mode"), "name", "") == "DISABLED"
+        # In older gymnasium, other vectors of the same class overwrite this one's metadata.
+        mode = getattr(vector.unwrapped, "autoreset_mode", vector.metadata.get("autoreset_mode"))
+        must_reset = getattr(mode, "name", "") == "DISABLED"
         returns, early, lengths = np.zeros(len(slots)), np.zeros(len(slots)), 0 * slots
         seed = [seeds[slot] for slot in slots] if self.takes_seeds else seeds[0]
         observations, kept, stride, step = self._called(vector.reset, 0, seed=seed)[0], [], 1, 0
