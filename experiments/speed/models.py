@@ -1,24 +1,19 @@
-"""The cost of one evaluation, for models as people write them; and a generation's operations."""
+"""The cost of one evaluation, for models as people write them."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import TorchDispatchMode
 
-import psotrain
 from examples.sign_network import Sign
 from experiments.common import fashion
 from experiments.speed.report import measured
-from experiments.speed.timing import PARTICLES, race, sample_blocks
-from psotrain.image.autoencoder import build_autoencoder
+from experiments.speed.timing import PARTICLES, race
 from psotrain.nn.model.network import Network
 from psotrain.nn.scoring.evaluators import build_evaluator, fastest_path
 from psotrain.nn.training_setup import TrainingSetup
 from psotrain.study.results import Row
-from psotrain.support.nested import tensors_in
 
 ROWS, LOSS = 256, nn.CrossEntropyLoss()
 
@@ -84,29 +79,3 @@ def evaluations(rounds: int, device: torch.device) -> Row:
         "that is faster than a plain forward pass."
     )
     return measured(title, header, rows)
-
-
-class Counter(TorchDispatchMode):
-    """Counts the operations that compute or copy. One that returns a view does neither."""
-
-    count = 0
-
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = op(*args, **(kwargs or {}))
-        self.count += not op.is_view or _storage(result) != _storage(args)
-        return result
-
-
-def _storage(value: object) -> int:
-    return tensors_in(value)[0].untyped_storage().data_ptr()
-
-
-def count_operations(device: torch.device, **options: Any) -> float:
-    """Return the mean count in ten generations of `fit` on the autoencoder."""
-    blocks, model, counts = sample_blocks(ROWS, device), build_autoencoder(16, 0).to(device), []
-    with Counter() as counter:
-        psotrain.fit(
-            model, (blocks, blocks), nn.MSELoss(), max_evals=9000, progress=False, **options,
-            callback=lambda status: counts.append(counter.count) or status.generation == 21,  # type: ignore[func-returns-value]
-        )  # fmt: skip
-    return (counts[-1] - counts[-11]) / 10

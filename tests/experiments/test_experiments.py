@@ -138,7 +138,7 @@ def test_the_check_of_a_device_finds_a_wrong_result(capsys, monkeypatch):
 
 
 def test_a_generation_of_pso_rank_takes_at_most_sixty_operations():
-    from experiments.speed.models import count_operations
+    from tests.experiments.operations import count_operations
 
     assert 30 < count_operations(CPU, algorithm="pso-rank", readout="search") <= 60
 

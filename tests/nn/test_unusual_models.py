@@ -100,7 +100,7 @@ def test_every_running_average_fits_the_final_weights(norm, wrap):
 @pytest.mark.parametrize("wrap", [parametrizations.spectral_norm, nn.utils.spectral_norm])
 def test_a_spectral_norm_is_one(wrap, outputs, algorithm):
     x, layer = torch.randn(200, 8), wrap(nn.Linear(8, outputs))
-    trained(layer, (x, 5 * x[:, :outputs]), algorithm=algorithm, max_evals=60)
+    trained(layer, (x, 5 * x[:, :outputs]), algorithm=algorithm, max_evals=200)
     layer.eval()(x)
     assert float(torch.linalg.matrix_norm(layer.weight.detach(), 2)) == pytest.approx(1, abs=0.05)
 
