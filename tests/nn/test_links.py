@@ -4,8 +4,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch import nn
 from torch.nn import functional
 
+import psotrain
 from psotrain.nn.recording.chain import Chain
 from psotrain.nn.recording.tape import Tape
 from psotrain.swarm.random import Random
@@ -74,6 +76,18 @@ def test_a_step_gets_the_slope_of_a_ramp_across_it(step, height):
     (found,), _ = passed_back(step, [x], torch.ones_like(x))
     reach = 0.7 * x.std(correction=0)
     torch.testing.assert_close(found, (x.abs() < reach) * height / (2 * reach))
+
+
+def test_a_network_of_signs_draws_a_sharp_circle_from_two_inputs():
+    class Sign(nn.Module):
+        def forward(self, x):
+            return x.sign()
+
+    torch.manual_seed(0)
+    x, model = torch.randn(6000, 2), nn.Sequential(nn.Linear(2, 48), Sign(), nn.Linear(48, 2))
+    y = (x.norm(dim=1) > 1.2).long()
+    psotrain.fit(model, (x[:2000], y[:2000]), nn.CrossEntropyLoss(), max_evals=600, seed=0)
+    assert (model(x[2000:]).argmax(dim=1) != y[2000:]).float().mean() < 0.045
 
 
 def test_the_choice_of_a_code_passes_credit_toward_the_better_code():

@@ -1,5 +1,6 @@
 """Rows of inputs and targets, checked and on the model's device."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -40,6 +41,12 @@ class Batch:
     @property
     def targets(self) -> tuple[Tensor, ...]:
         return self.target, *self.extras
+
+    @property
+    def input_size(self) -> float:
+        """The numbers in a row's inputs. An index may stand for any number of them."""
+        sizes = (x.numel() if x.is_floating_point() else math.inf for x in self.inputs)
+        return sum(sizes) / len(self)
 
     def holds(self, tensor: Tensor) -> bool:
         """Whether `tensor` is one of the inputs, or a view of one."""

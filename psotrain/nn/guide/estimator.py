@@ -39,7 +39,8 @@ class Estimator:
         self.facts, self.stage, self.sites, self.meter, self.team = facts, stage, sites, meter, team
         traits, stand_in = setup.traits, facts.stand_in if stage.follows == "stand-in" else None
         total = partial(self._total, traits.loss)
-        self.linking = Linking(sites[0].settings.step_width, total, facts.output_axes)
+        width = sites[0].settings.step_width_for(traits.sample.input_size)
+        self.linking = Linking(width, total, facts.output_axes)
         rows = stand_in[1] if stand_in else cast(Rows, facts.own_rows)
         self._is_users = not (stand_in or traits.loss.kind)
         rows = live(rows) if self._is_users else rows

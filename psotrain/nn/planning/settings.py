@@ -22,6 +22,7 @@ class GuideSettings:
     noise_per_gap: float = 0.3  # Before a rounding, in units of the gap between its levels.
     regression_noise: float = 0.25  # Noise that spans steps blurs the fine values that it needs.
     step_width: float = 0.7  # Where credit is passed back through a step.
+    step_width_per_input: float = 0.08
 
     # Whitening raises weak directions. That pays only as far as credit is precise.
     damping: float = 0.1
@@ -71,3 +72,7 @@ class GuideSettings:
         """A short run has to go as far in fewer updates, and has no time to mend its rate."""
         haste = max(self.usual_updates / max(updates, 1), 1) ** 0.5
         return self.first_rate * min(haste, self.haste)
+
+    def step_width_for(self, inputs: float) -> float:
+        """Rows of few inputs lie close together, and a wide ramp would blur what they can show."""
+        return min(self.step_width_per_input * max(inputs, 1), self.step_width)
