@@ -173,9 +173,10 @@ class Guide:
         self.estimator.add_penalty(directions, len(batch), self.random)
         haste = self.stage.rate / self.settings.first_rate
         factor = min(left, self.updates * haste**2 / self.settings.warm_up)
+        memory = self.settings.memory_at_outputs if head else self.settings.memory
         for site, rate in zip(self.sites, self.rates, strict=True):
             if site in directions:
-                site.move(site.smoothed(directions[site], self.updates), rate * factor)
+                site.move(site.smoothed(directions[site], self.updates, memory), rate * factor)
 
     def _directions(self, batch: Batch) -> dict[Site, list[Tensor]]:
         estimator, seed = self.estimator, hash((self.setup.seed, self.updates)) % 2**63

@@ -133,8 +133,8 @@ class Dense(Outputs):
         weight, *bias = super().as_directions(slopes)
         return [self.facts.arrangement(weight).reshape(len(self.gain), -1), *bias]
 
-    def smoothed(self, directions: list[Tensor], count: int) -> list[Tensor]:
-        return super().smoothed([self.whitening.apply(*directions), directions[1]], count)
+    def smoothed(self, directions: list[Tensor], count: int, memory: float) -> list[Tensor]:
+        return super().smoothed([self.whitening.apply(*directions), directions[1]], count, memory)
 
     def move(self, updates: list[Tensor], rate: float) -> None:
         rate *= self.room

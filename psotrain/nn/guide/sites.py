@@ -90,12 +90,12 @@ class Site(ABC):
         """The tensors that its probes may read, and that `measure` replaces."""
         return []
 
-    def smoothed(self, directions: list[Tensor], count: int) -> list[Tensor]:
+    def smoothed(self, directions: list[Tensor], count: int, memory: float) -> list[Tensor]:
         """Return the directions' running means over their running sizes, as Adam would."""
         energies = [torch.linalg.vector_norm(d).square() / max(d.numel(), 1) for d in directions]
         if not self.momenta:
             self.momenta, self.energies = [torch.zeros_like(d) for d in directions], energies
-        share = max(1 - self.settings.memory, 1 / count)
+        share = max(1 - memory, 1 / count)
         self.energies = [e.lerp(new, share) for e, new in zip(self.energies, energies, strict=True)]
         pairs = zip(directions, self.momenta, strict=True)
         self.momenta = [new.lerp_(old, self.settings.momentum) for new, old in pairs]

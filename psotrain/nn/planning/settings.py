@@ -53,6 +53,7 @@ class GuideSettings:
     # A loss that is probed at the model's outputs.
     head_noise: float = 0.5  # The most that the last layer gets.
     highest_at_outputs: float = 0.1  # A higher rate can saturate a softmax, and so end all credit.
+    memory_at_outputs: float = 0.99  # Such credit's size varies widely from batch to batch.
     last_head_noise: float = 0.6  # Where that spans steps, it fades to this share.
     calls: int = 256  # For an update, where each probe of each row takes one.
     called_probes: int = 8
