@@ -142,12 +142,14 @@ def cross_validated(task: str, method: str, quick: bool) -> Row:
 
 
 def tables(rows: list[Row]) -> str:
-    cell = "{score:.3f} ± {spread:.3f} ({seconds:.1f} s)"
-    found = {(row["task"], row["method"]): cell.format(**row) for row in rows if "spread" in row}
+    folded = [row for row in rows if "spread" in row]
+    found = {(x["task"], x["method"]): "{score:.3f} ± {spread:.3f}".format(**x) for x in folded}
+    times = ([x["seconds"] for x in folded if x["method"] == method] for method in METHODS)
     lines = [
         [task, scoring, *(found.get((task, method), "") for method in METHODS)]
         for task, (_, scoring) in TASKS.items()
     ]
+    lines.append(["median fit", "seconds", *(f"{np.median(x):.1f}" if x else "" for x in times)])
     table = Table(["data", "score", *METHODS], lines, 2).markdown()
     paid = ", ".join(
         f"{row['method']} {row['score']:.2f}" for row in rows if row["task"] == "costs"

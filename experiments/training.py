@@ -185,8 +185,8 @@ def tables(rows: list[Row]) -> str:
 def main(
     tasks: str = ",".join(TASKS),
     methods: Annotated[str | None, typer.Option(help="Default: all of each task's.")] = None,
-    seeds: Annotated[int, typer.Option(min=1)] = 5,
-    fashion_seeds: Annotated[int, typer.Option(min=1, help="Each takes half an hour or more.")] = 3,
+    seeds: Annotated[int, typer.Option(min=1)] = 3,
+    fashion_seeds: Annotated[int, typer.Option(min=1, help="Each takes half an hour or more.")] = 1,
     fashion_folder: Annotated[
         Path | None, typer.Option(help="Fashion-MNIST's files. Default: Debian's, or a download.")
     ] = None,

@@ -57,9 +57,11 @@ def tables(rows: Sequence[Row]) -> str:
         [x + " (held out)" * (x in held_out), *(cell(x, b) for b in BITS), cell(x, 2, OTHERS)]
         for x in sorted(dict.fromkeys(row["image"] for row in rows), key=held_out.__contains__)
     ]
+    seeds = len({row["seed"] for row in rows})
     header = ["image", *(f"{bits}-bit" for bits in BITS), f"2-bit: {' / '.join(OTHERS)}"]
     return (
-        "Made by `python -m experiments.image_compression --parts bits`. Each cell is the median "
-        f"MSE of `{MAIN[0]}` / `{MAIN[1]}` at 1/{RATIO}, trained on half of the blocks. Held-out "
-        f"images and the last column have one seed.\n\n{Table(header, lines).markdown()}\n"
+        f"Made by `python -m experiments.image_compression --parts bits --seeds {seeds}`. Each "
+        f"cell is the median MSE of `{MAIN[0]}` / `{MAIN[1]}` at 1/{RATIO}, trained on half of the "
+        "blocks. Held-out images and the last column have one seed.\n\n"
+        f"{Table(header, lines).markdown()}\n"
     )
