@@ -1,6 +1,7 @@
 """Processes that call one function, and that may die or hang without harm to the others."""
 
 import enum
+import gc
 import math
 import multiprocessing
 import os
@@ -61,6 +62,9 @@ def _install(f: Callable[[Any], Any]) -> None:
     global _installed
     _installed = f
     torch.set_num_threads(1)  # A forked process can hang on its parent's thread pool.
+    gc.freeze()  # loky collects garbage, which would copy all of a forked parent's objects.
+    # A simulator may grow large. loky would take that for a leak, and restart it again and again.
+    loky.process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
     signal.signal(signal.SIGINT, lambda *_: None)  # The parent decides when to stop.
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_end_with_parent, daemon=True).start()

@@ -5,7 +5,9 @@ import multiprocessing
 import os
 import pickle
 import signal
+import subprocess
 import time
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,6 +19,7 @@ from torch import nn
 
 from psotrain import Search, fit, fit_policy, minimize
 from psotrain.algorithms import PSO
+from psotrain.running.pool import Pool
 from tests.helpers import sphere
 from tests.nn.environments import Reach
 
@@ -54,6 +57,26 @@ def test_a_lost_point_counts_as_worst(fault, timeout, words):
 def test_an_error_says_so_if_all_points_die(max_evals):
     with pytest.raises(RuntimeError, match=r"all \d+ calls.*killed its worker"):
         minimize(lambda x: os._exit(1), (-1, 1), max_evals=max_evals, **OPTIONS)
+
+
+def test_no_program_is_run_when_a_worker_dies(monkeypatch):
+    """A worker that forked meanwhile would hold the program's pipe open, and the run would hang."""
+    programs, popen = [], subprocess.Popen
+    monkeypatch.setattr(subprocess, "Popen", lambda x, **k: programs.append(x) or popen(x, **k))
+    with pytest.warns(RuntimeWarning, match="killed its worker"):
+        minimize(in_a_corner(lambda: os._exit(1)), (-1, 1), x0=[1, 1], max_evals=10, **OPTIONS)
+    assert programs == []
+
+
+def test_a_worker_keeps_what_its_function_has_loaded():
+    def calls_so_far(_):
+        loaded.append(b"" if loaded else b"x" * 350_000_000)
+        time.sleep(0.6)
+        return len(loaded)
+
+    loaded = []
+    with closing(Pool(calls_so_far, 1, None, lambda: False)) as pool:
+        assert pool.map([None] * 4) == [1, 2, 3, 4]
 
 
 def test_max_seconds_ends_a_run_whose_worker_hangs():
