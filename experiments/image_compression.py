@@ -71,7 +71,7 @@ def main(
     ] = "paper,bits",
     methods: Annotated[str, typer.Option(help="As for psotrain autoencode.")] = METHODS,
     ratios: str = "4,8,16",
-    seeds: Annotated[int, typer.Option(min=1)] = 5,
+    seeds: Annotated[int, typer.Option(min=1)] = 3,
     further_seeds: Annotated[
         int, typer.Option(min=0, help="For the other papers' algorithms, and training on the MAE.")
     ] = 1,
