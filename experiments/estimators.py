@@ -138,18 +138,16 @@ def cross_validated(task: str, method: str, quick: bool) -> Row:
             build(method, scoring, quick), *load(), scoring=scoring, cv=folds, error_score="raise"
         )
     scores = found["test_score"]
-    return {"score": scores.mean(), "spread": scores.std(), "seconds": found["fit_time"].mean()}
+    return {"score": scores.mean(), "spread": scores.std()}
 
 
 def tables(rows: list[Row]) -> str:
     folded = [row for row in rows if "spread" in row]
     found = {(x["task"], x["method"]): "{score:.3f} ± {spread:.3f}".format(**x) for x in folded}
-    times = ([x["seconds"] for x in folded if x["method"] == method] for method in METHODS)
     lines = [
         [task, scoring, *(found.get((task, method), "") for method in METHODS)]
         for task, (_, scoring) in TASKS.items()
     ]
-    lines.append(["median fit", "seconds", *(f"{np.median(x):.1f}" if x else "" for x in times)])
     table = Table(["data", "score", *METHODS], lines, 2).markdown()
     paid = ", ".join(
         f"{row['method']} {row['score']:.2f}" for row in rows if row["task"] == "costs"
@@ -162,7 +160,7 @@ def main(
     quick: Annotated[bool, typer.Option("--quick", help="Two folds and a tiny budget.")] = False,
     out: Path = Path("results/estimators"),
 ) -> None:
-    """Print the folds' mean and spread, and the time of a fit. An interrupted run resumes."""
+    """Print the folds' mean and spread. An interrupted run resumes."""
     runs = (
         ({"task": task, "method": method}, partial(cross_validated, task, method, quick))
         for task, (_, scoring) in TASKS.items()

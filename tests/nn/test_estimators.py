@@ -7,6 +7,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn import metrics as theirs
+from sklearn.datasets import load_diabetes
+from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -197,3 +199,12 @@ def test_a_scorer_gets_the_frame_or_the_array_that_it_reads(column):
     x = pd.DataFrame({"amount": np.linspace(9, 0, 30)}, index=np.arange(30) * 7)
     model = SwarmRegressor((), near_the_amount, 450, random_state=0).fit(x, x["amount"] + 1)
     assert model.predict(x) == pytest.approx(x["amount"], abs=0.4)
+
+
+def test_it_stops_before_it_has_learnt_few_noisy_rows_by_heart():
+    x, y = load_diabetes(return_X_y=True)
+    ours, line = (
+        model.fit(x[:300], y[:300]).score(x[300:], y[300:])
+        for model in (SwarmRegressor(random_state=0), LinearRegression())
+    )
+    assert ours > 0.75 * line

@@ -98,7 +98,10 @@ class Guided(Phase):
     def _next_round(self, engine: Engine) -> None:
         network, guide, size = self.setup.network, self.guide, engine.swarm.size
         (fewest, most), self.origin = self.settings.round_updates, network.read()
-        guide.run(max(min(fewest * (2 + self.round) // 2, most), guide.round_updates), size + 4)
+        updates = max(min(fewest * (2 + self.round) // 2, most), guide.round_updates)
+        if self.setup.validation is not None:  # One long round can learn few rows by heart unseen.
+            updates = min(updates, max(fewest, guide.updates // 2))
+        guide.run(updates, size + 4)
         self.round += 1
         both = torch.stack([self.origin, network.read()])
         network.write(self.origin)
