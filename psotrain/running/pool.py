@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import loky
+import psutil  # type: ignore[import-untyped] # noqa: F401  # loky can hang without it.
 import torch
 
 _MESSAGES_PER_WORKER, _SECONDS_BETWEEN_LOOKS, _FIRST_PATIENCE = 16, 0.05, 10

@@ -18,6 +18,7 @@ from psotrain.swarm.engine import Engine, Objective
 from psotrain.swarm.steps import StepControl
 
 _VELOCITY_LIMIT, _OWN_SHARE, _SECOND_SHARE = 0.5, 0.5, 0.25
+_SMALL_BUDGET = 1200  # The short rounds cost about a quarter of this.
 _STORED = ("round", "batch", "standing", "origin", "moves")
 
 
@@ -99,7 +100,11 @@ class Guided(Phase):
         network, guide, size = self.setup.network, self.guide, engine.swarm.size
         (fewest, most), self.origin = self.settings.round_updates, network.read()
         updates = max(min(fewest * (2 + self.round) // 2, most), guide.round_updates)
-        if self.setup.validation is not None:  # One long round can learn few rows by heart unseen.
+        # One long round can learn few rows by heart unseen. A small budget cannot pay for more.
+        if (
+            self.setup.validation is not None
+            and (self.budget.max_evals or math.inf) > _SMALL_BUDGET
+        ):
             updates = min(updates, max(fewest, guide.updates // 2))
         guide.run(updates, size + 4)
         self.round += 1
