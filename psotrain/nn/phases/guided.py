@@ -18,7 +18,6 @@ from psotrain.swarm.engine import Engine, Objective
 from psotrain.swarm.steps import StepControl
 
 _VELOCITY_LIMIT, _OWN_SHARE, _SECOND_SHARE = 0.5, 0.5, 0.25
-_SMALL_BUDGET = 1200  # The short rounds cost about a quarter of this.
 _STORED = ("round", "batch", "standing", "origin", "moves")
 
 
@@ -96,17 +95,19 @@ class Guided(Phase):
         self.guide.restore(state["guide"])
         self.setup.network.write(self.origin)
 
+    def _round_updates(self) -> int:
+        fewest, most = self.settings.round_updates
+        updates = max(min(fewest * (2 + self.round) // 2, most), self.guide.round_updates)
+        can_pay = (self.budget.max_evals or math.inf) > self.settings.small_budget
+        if self.setup.validation is not None and can_pay:
+            # Validation comes between rounds, and a long one can learn few rows by heart unseen.
+            return min(updates, max(fewest, self.guide.updates // 2))
+        return updates
+
     def _next_round(self, engine: Engine) -> None:
         network, guide, size = self.setup.network, self.guide, engine.swarm.size
-        (fewest, most), self.origin = self.settings.round_updates, network.read()
-        updates = max(min(fewest * (2 + self.round) // 2, most), guide.round_updates)
-        # One long round can learn few rows by heart unseen. A small budget cannot pay for more.
-        if (
-            self.setup.validation is not None
-            and (self.budget.max_evals or math.inf) > _SMALL_BUDGET
-        ):
-            updates = min(updates, max(fewest, guide.updates // 2))
-        guide.run(updates, size + 4)
+        self.origin = network.read()
+        guide.run(self._round_updates(), size + 4)
         self.round += 1
         both = torch.stack([self.origin, network.read()])
         network.write(self.origin)

@@ -43,6 +43,7 @@ class GuideSettings:
     particles: int = 12
     generations: int = 4
     round_updates: tuple[int, int] = (10, 100)
+    small_budget: int = 1200  # Shorter rounds for validation cost about a quarter of this.
     guide_share: tuple[float, float] = (3, 9)  # Its cost over the swarm's: without and with links.
     aim: float = 0.8  # The length of move that rates aim for. Of pure noise, a half is kept.
     aim_at_outputs: float = 0.65  # Such credit is noisier.
