@@ -86,3 +86,12 @@ def test_links_lead_somewhere(page):
 def test_generated_tables_are_those_of_the_committed_results():
     for path, text in pages.pages(draw=False).items():
         assert path.read_text("utf-8") == text, "run python -m experiments.pages"
+
+
+def test_the_readmes_tables_repeat_only_figures_that_a_results_page_has():
+    def figures(text):
+        rows = [line for line in text.splitlines() if line.startswith("|")]
+        return set(re.findall(r"\d+[.,]\d+", " ".join(rows)))
+
+    quoted = figures(PAGES[0].read_text("utf-8"))
+    assert quoted and not quoted - figures("\n".join(pages.pages(draw=False).values()))
