@@ -53,8 +53,10 @@ def draw_runs(axes: Axes, curves: Sequence[Curve], name: str, index: int) -> Non
 
 
 def draw_band(axes: Axes, x: ArrayLike, quartiles: np.ndarray, name: str, index: int) -> None:
+    """A dot marks the start, and earlier lines lie on top, so that a short one is not lost."""
     (low, median, high), line = quartiles, style(index)
-    axes.plot(x, median, label=label(name), marker="" if np.ptp(x) else "o", **line)
+    dot: dict[str, Any] = {"marker": "o", "markersize": 5, "markevery": [0]}
+    axes.plot(x, median, label=label(name), zorder=2 + 0.1 / (1 + index), **dot, **line)
     axes.fill_between(x, low, high, color=line["color"], alpha=0.15, linewidth=0)
     axes.grid(alpha=0.3)
 
