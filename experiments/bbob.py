@@ -1,8 +1,6 @@
 """`minimize` on BBOB, beside pycma with restarts, SciPy's differential evolution and pyswarms."""
 
-import contextlib
 import sys
-import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -14,6 +12,7 @@ import numpy as np
 import typer
 from scipy.optimize import differential_evolution
 
+from experiments.common import peers
 from psotrain.algorithms import PSORankCMA
 from psotrain.cli.shell import execute, new_app, note, split
 from psotrain.running.team import is_leader
@@ -67,11 +66,9 @@ def scipy_de(f: bbob.Instance, seed: int) -> None:
 
 def pyswarms(f: bbob.Instance, seed: int) -> None:
     np.random.seed(seed)
-    options, box = {"c1": 1.49, "c2": 1.49, "w": 0.73}, [np.full(f.dim, x) for x in bbob.BOUNDS]
-    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):  # For its log file.
-        from pyswarms.single import GlobalBestPSO
-
-        GlobalBestPSO(30, f.dim, options, box).optimize(f, -(-f.max_evals // 30), verbose=False)
+    with peers.pyswarms_class() as make:
+        swarm = make(30, f.dim, bounds=[np.full(f.dim, x) for x in bbob.BOUNDS])
+        swarm.optimize(f, -(-f.max_evals // 30), verbose=False)
 
 
 METHODS: dict[str, bbob.Solver] = {

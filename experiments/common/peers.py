@@ -6,7 +6,8 @@ They come with the extra `bench`, and are imported only here: EvoX is under the 
 import contextlib
 import logging
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,19 +75,33 @@ def torch_pso(model: nn.Module, blocks: Tensor, particles: int) -> Generation:
     return lambda: optimizer.step(lambda: nn.functional.mse_loss(model(blocks), blocks))
 
 
-def pyswarms_rastrigin(runs: int, dim: int, particles: int, generations: int) -> Generation:
-    """Return a call that makes all the runs, one after another."""
-    # It writes a log file where it runs.
+@contextlib.contextmanager
+def pyswarms_class() -> Iterator[Callable[..., Any]]:
+    """pyswarms writes a log file where it runs, and takes over the root logger. Undo both."""
+    level, handlers = logging.root.level, logging.root.handlers[:]
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         from pyswarms.single import GlobalBestPSO
-    options, box = {"c1": 1.49, "c2": 1.49, "w": 0.73}, (np.full(dim, -5.12), np.full(dim, 5.12))
+
+        try:
+            yield partial(GlobalBestPSO, options={"c1": 1.49, "c2": 1.49, "w": 0.73})
+        finally:
+            for handler in set(logging.root.handlers) - set(handlers):
+                handler.close()
+            logging.root.handlers = handlers
+            logging.root.setLevel(level)
+
+
+def pyswarms_rastrigin(runs: int, dim: int, particles: int, generations: int) -> Generation:
+    """Return a call that makes all the runs, one after another."""
+    with pyswarms_class():  # So that its import is not timed.
+        box = np.full(dim, -5.12), np.full(dim, 5.12)
 
     def rastrigin(x: np.ndarray) -> np.ndarray:
         return 10 * dim + (x * x - 10 * np.cos(2 * np.pi * x)).sum(axis=1)
 
     def run_all() -> None:
-        with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-            swarm = GlobalBestPSO(particles, dim, options, box, bh_strategy="nearest")
+        with pyswarms_class() as make:
+            swarm = make(particles, dim, bounds=box, bh_strategy="nearest")
             for _ in range(runs):
                 swarm.reset()
                 swarm.optimize(rastrigin, generations, verbose=False)

@@ -3,11 +3,13 @@
 import gzip
 import importlib
 import json
+import logging
 
 import numpy as np
 import pytest
 import torch
 
+from experiments.common import peers
 from experiments.common.claims import verdict
 from psotrain.cli.shell import execute
 from psotrain.study.results import read_results
@@ -175,3 +177,11 @@ def test_rate_distortion_interpolates_jpeg_to_our_size(tmp_path, monkeypatch):
     rows = [dict(zip(keys, point, strict=True), image="a", ssim=0.5) for point in points]
     text = rate_distortion.tables(rows, None)
     assert "| psoz | +2.00 |" in text and "| WebP |  |" in text
+
+
+def test_pyswarms_leaves_no_log_file_and_no_logging_behind(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    before = logging.root.level, logging.root.handlers[:]
+    peers.pyswarms_rastrigin(runs=2, dim=2, particles=4, generations=2)()
+    assert (logging.root.level, logging.root.handlers) == before
+    assert not list(tmp_path.iterdir())
