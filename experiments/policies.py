@@ -87,9 +87,12 @@ def tables(rows: list[Row], pictures: Path | None) -> str:
     def of(name: str, method: str) -> list[Row]:
         return [row for row in rows if (row["environment"], row["method"]) == (name, method)]
 
-    def beside(name: str, method: str) -> str:
-        if not (of(name, method) and of(name, "psotrain")):
-            return ""
+    def whole(name: str, method: str) -> str:
+        returns = sorted(row["return"] for row in of(name, method))
+        seconds = median(row["curve"][-1][1] for row in of(name, method))
+        return f"{median(returns):,.0f} ({returns[0]:,.0f} to {returns[-1]:,.0f}), {seconds:.0f} s"
+
+    def cut_short(name: str, method: str) -> str:
         steps, _, found = of(name, method)[0]["curve"][-1]
         curves = (np.array(row["curve"]) for row in of(name, "psotrain"))
         then = median(float(np.interp(steps, curve[:, 0], curve[:, 2])) for curve in curves)
@@ -97,12 +100,11 @@ def tables(rows: list[Row], pictures: Path | None) -> str:
 
     names, lines = [name for name in TASKS if of(name, "psotrain")], []
     for name in names:
-        returns = sorted(row["return"] for row in of(name, "psotrain"))
-        whole = f"{median(returns):,.0f} ({returns[0]:,.0f} to {returns[-1]:,.0f})"
-        seconds = median(row["curve"][-1][1] for row in of(name, "psotrain"))
-        budget = f"{TASKS[name].steps / 1000:,.0f}k, {seconds:.0f} s"
         title = name + " (held out)" * (name in HELD_OUT)
-        lines.append([title, budget, whole, *(beside(name, method) for method in RIVALS)])
+        lines.append([title, f"{TASKS[name].steps / 1000:,.0f}k"])
+        for method in METHODS:
+            cell = cut_short if method in RIVAL_SECONDS else whole
+            lines[-1].append(cell(name, method) if of(name, method) else "")
     if pictures is not None and names:
         figure, panels = plots.panels(2 * len(names), 4, (3.2, 2.3))
         for panel, (name, axis) in zip(panels, product(names, (0, 1)), strict=True):
@@ -115,7 +117,7 @@ def tables(rows: list[Row], pictures: Path | None) -> str:
             panel.set_title(name, fontsize=10)
         plots.add_legend(figure)
         plots.save(figure, pictures / "policies.png")
-    table = Table(["environment", "steps, time", *METHODS], lines).markdown()
+    table = Table(["environment", "steps", *METHODS], lines).markdown()
     picture = "![Learning curves](policies.png)"
     return f"Made by `python -m experiments.policies`.\n\n{table}\n\n{picture}\n"
 
@@ -124,7 +126,7 @@ def tables(rows: list[Row], pictures: Path | None) -> str:
 def main(
     environments: str = ",".join(TASKS),
     methods: str = ",".join(METHODS),
-    seeds: Annotated[int, typer.Option(min=1, help="For psotrain. The others get one.")] = 3,
+    seeds: Annotated[int, typer.Option(min=1, help="ARS and PPO get one.")] = 3,
     quick: Annotated[bool, typer.Option("--quick", help="One seed and a tiny budget.")] = False,
     out: Path = Path("results/policies"),
 ) -> None:
@@ -138,7 +140,7 @@ def main(
             partial(run, name, method, seed, 0.05 if quick else 1),
         )
         for seed, name, method in product(range(1 if quick else seeds), names, wanted)
-        if seed == 0 or method == "psotrain"
+        if seed == 0 or method not in RIVAL_SECONDS
     )
     rows = run_tasks(runs, out, {"quick": quick}, "{environment}, {method}, seed {seed}: {return}")
     print(tables(rows, out))
