@@ -32,8 +32,6 @@ RATES, HEADLINE = (0.15, 0.25, 0.35, 0.5, 0.6, 1.0), 0.35
 QUALITIES = (*range(1, 10), *range(10, 30, 2), *range(30, 100, 5))
 OURS = ("psoz", "psoz, untuned", "cosines, untuned")
 PILLOW: dict[str, dict[str, Any]] = {"JPEG": {"optimize": True}, "WebP": {"method": 6}, "AVIF": {}}
-if "AVIF" not in {kind.upper() for kind in Image.registered_extensions().values()}:  # Before 11.3.
-    del PILLOW["AVIF"]
 PREFACE = (
     "Made by `python -m experiments.rate_distortion`. Every byte of a file counts. `untuned` keeps "
     "the quantiser's default settings, and `cosines` also never takes a "
@@ -72,6 +70,11 @@ def _measured(pixels: np.ndarray, restored: np.ndarray, size: int) -> Row:
     return {"bytes": size} | {key: round(value, 4) for key, value in figures.items()}
 
 
+def _rivals(rows: list[Row]) -> list[str]:
+    """Stored results are shown whole, whatever this Pillow can write."""
+    return [codec for codec in PILLOW if any(row["codec"] == codec for row in rows)]
+
+
 def _curve(rows: list[Row], image: str, codec: str, key: str) -> np.ndarray:
     """Return the rates and the figures, without exact copies, whose PSNR is infinite."""
     points = [(r["bpp"], r[key]) for r in rows if (r["image"], r["codec"]) == (image, codec)]
@@ -88,7 +91,7 @@ def _figure(rows: list[Row], image: str, codec: str, rate: float, key: str) -> f
 
 
 def tables(rows: list[Row], pictures: Path | None) -> str:
-    images, codecs = list({row["image"]: None for row in rows}), [*OURS, *PILLOW]
+    images, codecs = list({row["image"]: None for row in rows}), [*OURS, *_rivals(rows)]
     rates = sorted({row["setting"] for row in rows if row["codec"] in OURS})
     figure = partial(_figure, rows)
 
@@ -112,7 +115,7 @@ def tables(rows: list[Row], pictures: Path | None) -> str:
 def _draw(rows: list[Row], images: list[str], key: str, name: str, path: Path) -> None:
     figure, axes = plots.panels(len(images), 3)
     for panel, image in zip(axes, images, strict=True):
-        for index, codec in enumerate([OURS[0], *PILLOW]):
+        for index, codec in enumerate([OURS[0], *_rivals(rows)]):
             rates, values = _curve(rows, image, codec, key)
             shown = rates <= 1.2 * max(RATES)
             panel.plot(rates[shown], values[shown], label=codec, **plots.style(index))
@@ -135,6 +138,9 @@ def main(
     pictures = {path.stem: read_image(path).pixels for path in paths}
     if len(pictures) < len(paths):
         raise ValueError("two of the images have the same name")
+    rivals = [codec for codec in PILLOW if codec.upper() in Image.registered_extensions().values()]
+    if absent := [codec for codec in PILLOW if codec not in rivals]:  # AVIF, before Pillow 11.3.
+        print(f"Left out, as this Pillow cannot write it: {', '.join(absent)}", file=sys.stderr)
 
     def points() -> Iterator[Task]:
         for name, whole in pictures.items():
@@ -142,7 +148,7 @@ def main(
             for codec, rate in product(OURS, [HEADLINE] if quick else RATES):
                 key = {"image": name, "codec": codec, "setting": rate}
                 yield key, partial(ours, pixels, codec, rate)
-            for codec, quality in product(PILLOW, QUALITIES[:: 8 if quick else 1]):
+            for codec, quality in product(rivals, QUALITIES[:: 8 if quick else 1]):
                 key = {"image": name, "codec": codec, "setting": quality}
                 yield key, partial(pillow, pixels, codec, quality)
 

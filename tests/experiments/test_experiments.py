@@ -8,6 +8,7 @@ import logging
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 
 from experiments.common import peers
 from experiments.common.claims import verdict
@@ -165,18 +166,23 @@ def test_the_rule_where_zero_is_out_of_reach():
     assert verdict(-1000, -1500, can_be_zero=False) == "not reproduced"
 
 
-def test_rate_distortion_interpolates_jpeg_to_our_size(tmp_path, monkeypatch):
+def test_rate_distortion_interpolates_jpeg_to_our_size(tmp_path, monkeypatch, capsys):
     from experiments import rate_distortion
 
     monkeypatch.setattr("psotrain.codec.tuning.TUNING_EVALS", 13)
+    older = {end: kind for end, kind in Image.registered_extensions().items() if kind != "AVIF"}
+    monkeypatch.setattr(Image, "registered_extensions", lambda: older)
     assert execute(rate_distortion.app, "rate", ["--quick", "--out", str(tmp_path)]) == 0
+    said = capsys.readouterr()
+    assert "cannot write it: AVIF" in said.err and "| AVIF |" not in said.out
     assert (tmp_path / "rate-ssim.png").exists()
     points = [(codec, 0.35, 0.4, 33) for codec in rate_distortion.OURS]
     points += [("JPEG", 10, 0.2, 28), ("JPEG", 50, 0.8, 34), ("WebP", 10, 0.5, 35)]
+    points += [("AVIF", 10, 0.2, 31), ("AVIF", 50, 0.8, 37)]  # As stored with a newer Pillow.
     keys = ("codec", "setting", "bpp", "psnr")
     rows = [dict(zip(keys, point, strict=True), image="a", ssim=0.5) for point in points]
     text = rate_distortion.tables(rows, None)
-    assert "| psoz | +2.00 |" in text and "| WebP |  |" in text
+    assert "| psoz | +2.00 |" in text and "| WebP |  |" in text and "| AVIF | +3.00 |" in text
 
 
 def test_pyswarms_leaves_no_log_file_and_no_logging_behind(tmp_path, monkeypatch):
