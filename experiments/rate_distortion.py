@@ -17,7 +17,7 @@ from skimage.metrics import structural_similarity
 
 import psotrain
 from experiments.common.tasks import Task, run_tasks
-from psotrain.cli.shell import execute, new_app
+from psotrain.cli.shell import execute, new_app, note
 from psotrain.codec import container, encoder
 from psotrain.codec.api import DEFAULT_QUALITY
 from psotrain.image.autoencoder import errors
@@ -140,7 +140,7 @@ def main(
         raise ValueError("two of the images have the same name")
     rivals = [codec for codec in PILLOW if codec.upper() in Image.registered_extensions().values()]
     if absent := [codec for codec in PILLOW if codec not in rivals]:  # AVIF, before Pillow 11.3.
-        print(f"Left out, as this Pillow cannot write it: {', '.join(absent)}", file=sys.stderr)
+        note(f"Left out, as this Pillow cannot write it: {', '.join(absent)}")
 
     def points() -> Iterator[Task]:
         for name, whole in pictures.items():

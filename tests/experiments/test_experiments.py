@@ -166,15 +166,17 @@ def test_the_rule_where_zero_is_out_of_reach():
     assert verdict(-1000, -1500, can_be_zero=False) == "not reproduced"
 
 
-def test_rate_distortion_interpolates_jpeg_to_our_size(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("hidden", [None, "AVIF"])
+def test_rate_distortion_interpolates_jpeg_to_our_size(hidden, tmp_path, monkeypatch, capsys):
     from experiments import rate_distortion
 
     monkeypatch.setattr("psotrain.codec.tuning.TUNING_EVALS", 13)
-    older = {end: kind for end, kind in Image.registered_extensions().items() if kind != "AVIF"}
-    monkeypatch.setattr(Image, "registered_extensions", lambda: older)
+    kinds = {end: kind for end, kind in Image.registered_extensions().items() if kind != hidden}
+    monkeypatch.setattr(Image, "registered_extensions", lambda: kinds)
     assert execute(rate_distortion.app, "rate", ["--quick", "--out", str(tmp_path)]) == 0
     said = capsys.readouterr()
-    assert "cannot write it: AVIF" in said.err and "| AVIF |" not in said.out
+    assert ("| AVIF |" in said.out) == ("AVIF" in kinds.values())
+    assert ("cannot write it: AVIF" in said.err) == ("AVIF" not in kinds.values())
     assert (tmp_path / "rate-ssim.png").exists()
     points = [(codec, 0.35, 0.4, 33) for codec in rate_distortion.OURS]
     points += [("JPEG", 10, 0.2, 28), ("JPEG", 50, 0.8, 34), ("WebP", 10, 0.5, 35)]
