@@ -20,7 +20,7 @@ from psotrain.cli.shell import execute, new_app
 from psotrain.minimising.box import Box
 from psotrain.nn.model.network import Network
 from psotrain.nn.scoring.evaluators import build_evaluator
-from psotrain.nn.training_setup import TrainingSetup
+from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.study.tables import Table
 from psotrain.support import checks
 from psotrain.swarm.budget import Budget

@@ -13,6 +13,7 @@ from typing import Annotated, Any
 
 import torch
 import typer
+from psotrain.nn.evolve.settings import EvolveSettings
 from torch import Tensor, nn
 
 import psotrain
@@ -22,7 +23,6 @@ from experiments.common.rivals import best_on_grid
 from experiments.common.tasks import run_tasks
 from psotrain.cli.shell import execute, new_app, split
 from psotrain.nn.evolve import job
-from psotrain.nn.evolve.settings import EvolveSettings
 from psotrain.study import plots
 from psotrain.study.results import Row
 from psotrain.study.tables import Table

@@ -144,7 +144,9 @@ def minimize(
     written = Written(f, vectorized, numpy)
     with mapping(written.on_tensors, workers, budget.is_overdue, timeout) as each:
         engine.objective = team.share(caller := Caller(written, each))
-        move = record(engine, caller, checks.flag("compile", compile), team.size > 1)
+        move = record(
+            engine, caller, checks.flag("compile", compile), team.size > 1, callback is not None
+        )
         reason = run_safely(engine, callback, progress, file, team)
         answer(engine.conclusion(), engine.objective)
     if move is not None and move.fused.note:  # It has no plan to say so in.

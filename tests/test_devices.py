@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from psotrain.nn.phases.trainer import SwarmTrainer
 from torch import nn
 
 import psotrain
@@ -10,9 +11,8 @@ from psotrain.algorithms.registry import resolve
 from psotrain.minimising.box import Box
 from psotrain.nn.data.batch import Batch
 from psotrain.nn.model.network import Network
-from psotrain.nn.phases.trainer import SwarmTrainer
 from psotrain.nn.scoring.evaluators import build_evaluator
-from psotrain.nn.training_setup import TrainingSetup
+from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.support.nested import tensors_in
 from psotrain.support.stored import placed
 from psotrain.swarm.budget import Budget

@@ -5,6 +5,7 @@ import time
 from statistics import median
 
 import torch
+from psotrain.nn.phases.selection import Selection
 from torch import Tensor, nn
 
 import psotrain
@@ -14,8 +15,7 @@ from psotrain.image.blocks import HALF_RANGE, to_blocks
 from psotrain.image.picture import Picture
 from psotrain.nn.baselines.backprop import Descent, Rule
 from psotrain.nn.model.network import Network
-from psotrain.nn.phases.selection import Selection
-from psotrain.nn.training_setup import TrainingSetup
+from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.running.loop import run
 from psotrain.study.results import Row
 from psotrain.swarm.budget import Budget

@@ -5,14 +5,14 @@ import time
 from collections.abc import Callable, Mapping
 
 import torch
+from psotrain.nn.phases.trainer import SwarmTrainer
 from torch import Tensor, nn
 
 from psotrain.algorithms.registry import resolve
 from psotrain.image.blocks import to_blocks
 from psotrain.image.files import SAMPLE, read_image
 from psotrain.nn.model.network import Network
-from psotrain.nn.phases.trainer import SwarmTrainer
-from psotrain.nn.training_setup import TrainingSetup
+from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.swarm.budget import Budget
 
 PARTICLES = 30

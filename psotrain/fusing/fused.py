@@ -18,6 +18,7 @@ Saver = Callable[[], Callable[[], None]]
 """Notes what a step changes on the host, and returns a function that puts it back."""
 
 _MOST_IN_VAIN, _MOST_SHAPES, _REPEATS_TO_FORGIVE = 6, 4, 8
+_BETWEEN_CHECKS = 16
 _FIRST_REST, _LONGEST_REST = 32, 512
 """A step that branches may settle, as when units begin to spike. So it is tried again later."""
 _VARIES = "it does something else each time"
@@ -29,10 +30,15 @@ class Fused:
     It is then repeated as it is, or compiled, and on a GPU either of those in a CUDA graph.
 
     Attributes:
+        is_users: Whether it runs a user's code, whose Python may do something else at any time.
+            It is then captured anew every few repeats, and given up at the first difference.
         obstacle: Why the step runs as it is written, from now on.
     """
 
-    def __init__(self, what: str, compiles: bool, save: Saver | None) -> None:
+    def __init__(
+        self, what: str, compiles: bool, save: Saver | None, is_users: bool = False
+    ) -> None:
+        self.is_users, self._unchecked = is_users, 0
         self.what, self.compiles, self.save, self.obstacle = what, compiles, save, ""
         self._graphs, self._trusted = dict[tuple, Graph](), set[tuple]()
         self._compiled, self._compiled_for = dict[str, Compiled](), None
@@ -55,11 +61,19 @@ class Fused:
         """Capture the next step again, since Python values that it reads may have changed."""
         self._trusted.clear()
 
+    def give_up(self, reason: str) -> None:
+        self.obstacle = reason
+        self._fall_back(reason)
+
     def __call__(self, step: Callable[[], T], inputs: Sequence[Tensor]) -> T:
         """`inputs` are all the tensors that `step` reads and that others take the place of."""
         if self.obstacle or self._resting:
             self._resting = max(self._resting - 1, 0)
             return step()
+        self._unchecked += 1
+        is_check = self.is_users and self._unchecked > _BETWEEN_CHECKS and bool(self._trusted)
+        if is_check:
+            self.doubt()
         ids = [id(x) for x in inputs]
         key = tuple((x.shape, x.stride(), x.dtype, ids.index(id(x))) for x in inputs)
         if key in self._trusted and (found := self._repeat(key, inputs)) is not None:
@@ -69,13 +83,16 @@ class Fused:
         if isinstance(graph, str) or (graph.guards and self.save is None):
             self._count(graph if isinstance(graph, str) else BRANCHES)
         else:
-            self._keep(key, graph)
+            self._keep(key, graph, is_check)
         return result
 
-    def _keep(self, key: tuple, graph: Graph) -> None:
+    def _keep(self, key: tuple, graph: Graph, is_check: bool) -> None:
+        self._unchecked = 0
         before, self._graphs[key] = self._graphs.pop(key, None), graph
         if before is not None and graph.is_like(before):
             self._trusted.add(key)
+        elif is_check and before is not None and not graph.guards:
+            self.give_up(_VARIES)
         else:
             self._replayed = {}
             self._count(BRANCHES if graph.guards and before else _VARIES)
@@ -129,8 +146,7 @@ class Fused:
             if self.compiles and self._resting == _FIRST_REST:
                 warnings.warn(self.note, stacklevel=2)
         else:
-            self.obstacle = reason
-            self._fall_back(reason)
+            self.give_up(reason)
 
     def _fall_back(self, reason: str) -> None:
         if self.compiles and not self._failure:

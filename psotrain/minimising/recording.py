@@ -7,13 +7,14 @@ from torch import Tensor
 from psotrain.fusing import replayed
 from psotrain.fusing.compiled import Compiled
 from psotrain.fusing.live import live
-from psotrain.fusing.watched import Watched
 from psotrain.minimising.calling import Caller
 from psotrain.minimising.constrained import Minimiser
 from psotrain.swarm.fusion import FusedMove
 
 
-def record(engine: Minimiser, caller: Caller, compiles: bool, is_shared: bool) -> FusedMove | None:
+def record(
+    engine: Minimiser, caller: Caller, compiles: bool, is_shared: bool, has_callback: bool
+) -> FusedMove | None:
     """Have the engine record whole generations, where that pays."""
     if is_shared or not caller.written.vectorized or caller.written.numpy:
         if compiles:
@@ -21,8 +22,9 @@ def record(engine: Minimiser, caller: Caller, compiles: bool, is_shared: bool) -
             warnings.warn(words, stacklevel=3)
         return None
     if replayed.has_graphs(engine.box.device):
-        f = Watched(caller, caller.written.f)
-        move = FusedMove(engine, f, lambda: ([], [f.values()]), compiles, can_undo=False)
+        # A graph runs no Python, so f is in it only if the caller has asked for it to be traced.
+        traces = compiles and not has_callback
+        move = FusedMove(engine, caller if traces else live(caller), compiles, is_users=traces)
         engine.fused_move = move
         return move
     if compiles:
@@ -32,7 +34,7 @@ def record(engine: Minimiser, caller: Caller, compiles: bool, is_shared: bool) -
 
 def _compile_into(engine: Minimiser, caller: Caller) -> None:
     """For a rule that cannot be recorded, compile `f` alone."""
-    move = FusedMove(engine, live(caller, inline=True), lambda: ([], []), True, can_undo=False)
+    move = FusedMove(engine, live(caller, inline=True), compiles=True)
     engine.fused_move = move
     move.fused.what += ", apart from f,"
     alone, has_warned = Compiled(lambda points: caller(points), dynamic=True), False

@@ -2,24 +2,33 @@
 
 import inspect
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import nn
 
-from psotrain.nn.job import Job
+from psotrain.nn.build import build
+from psotrain.nn.methods.stages import Stages
 from psotrain.nn.model.losses import LossFn
 from psotrain.nn.planning.plan import Plan
+from psotrain.nn.run.opening import Run, open_run
+from psotrain.nn.run.options import RunOptions
+from psotrain.nn.run.result import TrainingResult
+from psotrain.nn.run.train import train
+from psotrain.nn.run.trainer import Trainer
+from psotrain.nn.supervised.task import DataTask
 from psotrain.running.loop import Callback
 from psotrain.running.workers import Workers
 from psotrain.swarm.algorithm import Algorithm
-from psotrain.swarm.result import Result
 
 
 @dataclass(frozen=True, eq=False)
-class FitResult(Result):
-    """The outcome of `fit`. `best_x` holds the trainable weights, flat, in the model's order.
+class FitResult(TrainingResult):
+    """The outcome of `fit`.
 
     `best_loss` is their loss on all the training data. On minibatches, `history` holds the losses
     on each batch, which rise and fall.
@@ -29,16 +38,12 @@ class FitResult(Result):
         readout: Whether the last layer was found by "search" or by least squares, "solve".
         subspace: The names of the weights that were searched in a moving subspace.
         batch_size: The rows in a batch, or None for all of them.
-        validation_loss: That of the weights left in the model, if there was validation data.
-        plan: What ran and why, with any change made on the way.
     """
 
     evaluator: str
     readout: str
     subspace: tuple[str, ...]
     batch_size: int | None
-    validation_loss: float | None
-    plan: Plan
 
 
 def fit(
@@ -127,12 +132,15 @@ def fit(
         >>> fit(model, (x, x.sin()), nn.MSELoss(), max_evals=3000, seed=0).best_loss < 1e-3
         True
     """
-    with Job(**locals()).read() as job:
-        facts = job.trace()
-        choices = job.plan(facts)
-        outcome = job.run(facts, choices)
-        job.install(outcome["best_x"])
-    return FitResult(**outcome)
+    given = dict(locals())
+    result, task = train(model, RunOptions.of("fit", "evals", given), partial(build, given=given))
+    return FitResult(
+        **vars(result),
+        evaluator=task.setup.path,
+        readout="search" if task.setup.readout is None else "solve",
+        subspace=task.subspace,
+        batch_size=task.setup.source.batch_size,
+    )
 
 
 def explain(model: nn.Module, data: object, loss_fn: LossFn | None = None, **options: Any) -> Plan:
@@ -144,12 +152,14 @@ def explain(model: nn.Module, data: object, loss_fn: LossFn | None = None, **opt
         >>> explain(model, (x, (x[:, 0] > 0).long()), nn.CrossEntropyLoss()).method
         'pso-rank+guide'
     """
-    with job_of(model, data, loss_fn, **options | {"distributed": False}).read() as job:
-        return job.plan(job.trace()).plan
+    with planned(model, data, loss_fn, **options | {"distributed": False}) as (_, task, method):
+        return Trainer(task, method, "evals").plan()
 
 
-def job_of(*arguments: Any, **options: Any) -> Job:
-    """Return the job that `fit` would make of these."""
+@contextmanager
+def planned(*arguments: Any, **options: Any) -> Iterator[tuple[Run, DataTask, Stages]]:
+    """Yield what `fit` would make of these, without training."""
     given = inspect.signature(fit).bind(*arguments, **options)
     given.apply_defaults()
-    return Job(**given.arguments)
+    with open_run(given.args[0], RunOptions.of("fit", "evals", given.arguments)) as run:
+        yield run, *build(run, given.arguments)

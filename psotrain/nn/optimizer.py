@@ -10,10 +10,10 @@ from torch import Tensor
 
 from psotrain.algorithms.registry import PSO_RANK, completed, recall
 from psotrain.nn.closure import Closure, without_backward
-from psotrain.nn.model import units
 from psotrain.nn.model.calls import as_loss
 from psotrain.nn.model.network import Layout, check_trainable
-from psotrain.nn.model.statistics import VECTOR_SCALE, default_scale
+from psotrain.nn.scaling import units
+from psotrain.nn.scaling.statistics import VECTOR_SCALE, default_scale
 from psotrain.running.checkpoint import check_identity
 from psotrain.support import checks
 from psotrain.support.precision import nearly_equal
@@ -94,7 +94,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
         engine, factors = self._new_engine(parameters, step_size, steps), None
         # Weights or groups that were changed from outside get a new swarm around them.
         if stored and all(map(_same, stored["left"], (weights, scale))):
-            engine.restore(stored["engine"])
+            engine.restore_swarm(stored["engine"])
             origin, factors = stored["origin"].to(weights), stored["factors"].to(weights)
 
         def write(flat: Tensor) -> None:
@@ -137,7 +137,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
         self.state[_KEY] = {
             "format": FORMAT,
             "identity": self._identity(),
-            "engine": engine.state(with_history=False),
+            "engine": engine.swarm_state(),
             "origin": origin,
             "factors": factors,
             "left": [weights, scale],
@@ -242,7 +242,7 @@ def _advance(engine: Engine, score: Callable[[Tensor], Tensor]) -> None:
         if not (is_same := nearly_equal(loss, swarm.gf)) or (swarm.pf == swarm.gf).sum() > 1:
             cast(StepControl, swarm.space).is_steady = is_same
             answer(engine.rescore(loss), score)
-    answer(engine.generation(), score)
+    answer(engine.unrecorded_generation(), score)
 
 
 def _same(stored: Tensor, present: Tensor) -> bool:

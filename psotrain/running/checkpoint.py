@@ -4,14 +4,14 @@ import io
 import os
 import time
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from psotrain.algorithms.registry import completed
-from psotrain.running.migrations import FORMAT, migrated
+from psotrain.running.migrations import FORMAT, OtherModelError, Shapes, migrated
 from psotrain.running.team import Team
 from psotrain.support.defaults import is_default
 from psotrain.support.files import atomic, prepare_folder
@@ -47,25 +47,24 @@ class Checkpoint:
 
     Attributes:
         state: What the file held, or None if there was no file.
-        identity: What the caller gave, which a resumed run has to give again or leave out.
-        choices: What psotrain chose. A resumed run takes these over, and is never refused for them.
-        earlier: Both, of the run that the file held. It may be empty.
-        old_checksums: Parts of its identity which an older format gave only a checksum of. The
-            caller has to check them.
+        identity: What makes this run the one it is. A resumed run gives that again, or recalls it.
+        earlier: That of the run which the file held. It may be empty.
         limits: Where the run is to stop. A resumed run may change them.
     """
 
-    def __init__(self, path: str | os.PathLike[str] | None, made_by: str, team: Team) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str] | None, made_by: str, team: Team,
+        shapes: Shapes | None = None,
+    ) -> None:  # fmt: skip
+        """`shapes` are those of the trainable parameters, if the run has a model."""
         self.path, self.team, self._due = None if path is None else Path(path), team, 0.0
         # Rank 0 alone touches the file, so the machines need share no disk.
         raw = None if path is None else team.from_leader(lambda: _fetch(Path(path)))
-        content = {} if raw is None else self._read(raw)
+        content = {} if raw is None else self._read(raw, made_by, shapes or {})
         self.state: State | None = content.get("state")
-        self.earlier: State = completed(content.get("identity", {}) | content.get("choices", {}))
-        self.old_checksums: State = content.get("old checksums", {})
+        self.earlier: State = completed(content.get("identity", {}))
         self.limits: State = content.get("limits", {})
         self.identity: State = {}
-        self.choices: State = {}
         self.expect(lambda: {"function": made_by})
 
     def recall(self, key: str, given: Any) -> Any:
@@ -88,18 +87,17 @@ class Checkpoint:
             max_evals, max_seconds = self.limits.get("max_evals"), self.limits.get("max_seconds")
         return Budget(max_evals, max_seconds, runs)
 
-    def expect(self, describe: Callable[[], State], chosen: Collection[str] = ()) -> None:
+    def expect(self, describe: Callable[[], State], is_strict: bool = True) -> None:
         """Add to what describes this run, and refuse a file that describes another.
 
-        The keys that are `chosen` are not the caller's. Nor does the device make another run.
+        The device does not make another run. Unless it `is_strict`, nor does what the file lacks.
         """
         if self.path is None:
             return
-        for key, value in describe().items():
-            (self.choices if key in {"device", *chosen} else self.identity)[key] = value
+        self.identity |= describe()
         if self.state is not None:
-            ours = {key: x for key, x in self.identity.items() if key not in self.old_checksums}
-            ours |= {key: self.earlier.get(key) for key in self.choices}
+            ours = {key: x for key, x in self.identity.items() if is_strict or key in self.earlier}
+            ours.pop("device", None)
             check_identity(self.earlier, ours, f"the checkpoint {self.path}")
 
     @property
@@ -110,7 +108,7 @@ class Checkpoint:
         if self.path is None or self.team.rank > 0:
             return
         began = time.monotonic()
-        content = {"identity": self.identity, "choices": self.choices, "limits": self.limits}
+        content = {"identity": self.identity, "limits": self.limits}
         content["state"] = on_host(state)
         try:
             with atomic(self.path) as file:
@@ -119,7 +117,7 @@ class Checkpoint:
             taken = time.monotonic() - began
             self._due = began + max(_SECONDS_BETWEEN_SAVES, taken / _MOST_TIME_SPENT_SAVING)
 
-    def _read(self, raw: bytes) -> State:
+    def _read(self, raw: bytes, made_by: str, shapes: Shapes) -> State:
         damaged = ValueError(f"{self.path} is damaged, or is not a psotrain checkpoint")
         try:
             with warnings.catch_warnings():
@@ -132,7 +130,12 @@ class Checkpoint:
             raise ValueError(f"{self.path} has format {version}, which needs a newer psotrain")
         if version < 1 or checksum != digest(content):
             raise damaged
-        return migrated(content, version)
+        name = f"the checkpoint {self.path}"
+        check_identity({"function": content["identity"]["function"]}, {"function": made_by}, name)
+        try:
+            return migrated(content, version, shapes)
+        except OtherModelError:
+            raise ValueError(f"{name} is from another run: it differs in its model") from None
 
 
 def _fetch(path: Path) -> bytes | None:

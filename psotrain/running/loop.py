@@ -57,8 +57,12 @@ def run_safely(
     progress: bool | None,
     checkpoint: Checkpoint,
     team: Team,
+    to_store: Callable[[State], State] = dict,
 ) -> str:
-    """Like `run`, but on any stop the runner stands after a whole generation, which is saved."""
+    """Like `run`, but on any stop the runner stands after a whole generation, which is saved.
+
+    `to_store` may add to the runner's present state what only a file needs.
+    """
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r}")
     whole = checkpoint.state
@@ -79,7 +83,7 @@ def run_safely(
         whole = runner.state()
         if checkpoint.is_due:
             with suppress(PermissionError):  # Another program holds the file. Try again later.
-                checkpoint.save(whole)
+                checkpoint.save(to_store(whole))
         return confer(callback is not None and bool(callback(status)))
 
     try:
@@ -91,8 +95,8 @@ def run_safely(
             runner.restore(whole)
         raise
     finally:
-        if whole is not None and whole is not resumed:
-            checkpoint.save(whole)
+        if checkpoint.path is not None and whole is not None and whole is not resumed:
+            checkpoint.save(to_store(whole))
 
 
 @contextmanager

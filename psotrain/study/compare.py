@@ -10,13 +10,14 @@ from torch import nn
 from psotrain.nn.baselines.training import Aids, Trained, unreached
 from psotrain.nn.data.opening import hold_out
 from psotrain.nn.data.reader import Reader
-from psotrain.nn.fit import job_of
+from psotrain.nn.fit import planned
 from psotrain.nn.model.losses import LossFn
 from psotrain.nn.model.network import Network
+from psotrain.nn.model.plainness import visiting
 from psotrain.nn.model.settling import untouched
 from psotrain.nn.planning.plan import Choices
 from psotrain.nn.planning.swarm_rules import DEFAULT_EVALS
-from psotrain.nn.training_setup import TrainingSetup, visiting
+from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.study.comparison import Comparison, curve, training_curve
 from psotrain.study.methods import Method, distinct_methods
 from psotrain.study.results import Row
@@ -182,8 +183,8 @@ def _plans(
     plans = {}
     for method in (method for method in chosen if not method.uses_gradient):
         options = method.options | limits | {"algorithm": method.rule or "auto", "seed": 0}
-        with job_of(model, data, loss_fn, **options).read() as job:
-            plans[method.name] = job.plan(job.trace())
+        with planned(model, data, loss_fn, **options) as (_, _, stages):
+            plans[method.name] = stages.choices
     return plans
 
 

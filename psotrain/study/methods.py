@@ -1,7 +1,6 @@
 """Every way to train a model, by name: the swarms and the gradient baselines."""
 
 import math
-import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,8 +12,9 @@ from psotrain.nn.baselines.training import Aids, Checks, Trained, train_baseline
 from psotrain.nn.fit import fit
 from psotrain.nn.model.losses import LossFn
 from psotrain.nn.model.network import Network
+from psotrain.nn.planning.names import split_name
 from psotrain.nn.planning.options import USUAL_BOX
-from psotrain.nn.training_setup import TrainingSetup
+from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.support import checks
 from psotrain.swarm.algorithm import Algorithm
 
@@ -40,11 +40,11 @@ class Method:
         self.rule, self.helper = None if isinstance(given, str) else resolve(given), ""
         if isinstance(given, str):
             given = given if ":" in given else given.lower()
-            base = re.sub("|".join(f"\\{suffix}$" for suffix in _HELPERS if suffix), "", given)
-            if ":" not in base:
+            base, self.helper = split_name(given)
+            if ":" not in given:
                 swarms = [name + suffix for suffix in _HELPERS for name in list_algorithms()]
                 checks.one_of("method", given, [*swarms, *BASELINES, "auto"])
-            self.name, self.helper = given, given.removeprefix(base)
+            self.name = given
             self.rule = None if given in (*BASELINES, "auto") else resolve(base)
         if self.rule is not None:
             self.name = self.rule.label + self.helper

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from psotrain.nn.training_setup import TrainingSetup
+from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.support.seeding import folded
 
 _TRIALS = 12

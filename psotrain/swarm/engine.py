@@ -5,6 +5,7 @@ from collections.abc import Callable, Generator
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,7 +43,7 @@ class Engine:
         budget: Budget,
         particles: int | None,
         seed: int | None,
-        draws: type[Random] = Random,
+        draws: Callable[[int, torch.device, torch.dtype], Random] = Random,
     ) -> None:
         size, starts = (
             algorithm.size(space.dim, particles),
@@ -62,15 +63,12 @@ class Engine:
         self._queued: torch.cuda.Event | None = None
         self.fused_move: Callable[[], bool] | None = None
         """Makes a move with its scoring, and says whether it has."""
-        self.reported: Tensor | None = None
-        """The loss to report, while the swarm is scored by another."""
         # glibc hands freed memory back to the system, and faults it in again in every generation,
         # until it has seen a larger block freed. This block is never touched, so it costs nothing.
         torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
     @property
     def generations(self) -> int:
-        """Those of all its swarms together."""
         return self.recorder.length
 
     @property
@@ -80,12 +78,14 @@ class Engine:
         stalled = self.idle_generations >= _MOST_IDLE_GENERATIONS
         return self.budget.exhausted or ("stalled" if stalled else None)
 
-    @property
-    def _loss_to_report(self) -> Tensor:
-        return self.swarm.gf if self.reported is None else self.reported
-
     def generation(self) -> Exchange[None]:
-        """Make one generation."""
+        """Make one generation, and record it."""
+        yield from self.unrecorded_generation()
+        self.best_points = self.swarm.g[:, 0]
+        self.recorder.add(self.swarm.gf[:, 0], self.budget)
+
+    def unrecorded_generation(self) -> Exchange[None]:
+        """For a caller that keeps a history of its own."""
         swarm, evals_before = self.swarm, self.budget.evals.sum()
         swarm.spent = self.budget.spent
         if swarm.generation == 0:
@@ -95,10 +95,8 @@ class Engine:
         swarm.generation += 1
         idle = self.budget.evals.sum() == evals_before
         self.idle_generations = self.idle_generations + 1 if idle else 0
-        self.best_points = swarm.g[:, 0]
         if self.budget.max_seconds is not None and swarm.g.is_cuda:
             self._keep_pace()
-        self.recorder.add(self._loss_to_report[:, 0], self.budget)
 
     def _keep_pace(self) -> None:
         """The host may queue minutes of work in a moment, so wait for the last generation's."""
@@ -127,7 +125,7 @@ class Engine:
     def serve(self, method: Callable[[Swarm], Step]) -> Exchange[None]:
         """Pass on the requests of one of the algorithm's methods, within the budget."""
         if self.algorithm.is_foreign:
-            key = self.seed, self.generations, int(self.budget.evals.sum())
+            key = self.seed, self.swarm.generation, int(self.budget.evals.sum())
             method = partial(guarded, method, key=key)
         step = method(self.swarm)
         losses: Any = None
@@ -177,7 +175,16 @@ class Engine:
             "device": swarm.space.device.type,
         }
 
-    def state(self, with_history: bool = True) -> State:
+    def state(self) -> State:
+        progress = {"seconds": self.budget.seconds, "history": self.recorder.state()}
+        return self.swarm_state() | progress
+
+    def restore(self, state: State) -> None:
+        self.restore_swarm(state)
+        self.budget.resume(state["evals"], state["seconds"])
+        self.recorder.restore(state["history"], self.swarm.space.device)
+
+    def swarm_state(self) -> State:
         swarm = self.swarm
         return {
             "swarm": swarm.state(),
@@ -186,21 +193,18 @@ class Engine:
             "generation": swarm.generation,
             "idle_generations": self.idle_generations,
             "evals": self.budget.evals.tolist(),
-            "seconds": self.budget.seconds,
-            "history": (self.recorder if with_history else Recorder()).state(),
         }
 
-    def restore(self, state: State) -> None:
+    def restore_swarm(self, state: State) -> None:
         swarm, device = self.swarm, self.swarm.space.device
         swarm.restore(placed(state["swarm"], device))
         swarm.memory, swarm.generation = placed(state["memory"], device), state["generation"]
         swarm.random.restore(state["random"])
         self.idle_generations, self.best_points = state["idle_generations"], swarm.g[:, 0]
-        self.budget.resume(state["evals"], state["seconds"])
-        self.recorder.restore(state["history"], device)
+        self.budget.evals = np.array(state["evals"], dtype=np.int64)
 
     def status(self) -> Status:
-        return self.recorder.status(self._loss_to_report, self.budget, self.view())
+        return self.recorder.status(self.swarm.gf, self.budget, self.view())
 
     def view(self) -> SwarmView | None:
         """Return None for a swarm that has not made its first generation."""

@@ -22,18 +22,18 @@ class FusedMove:
     counts. The host writes them only when its own have moved apart, as the clock's always do.
 
     Args:
-        reads: Gives the tensors and the Python values that the objective reads, where those may
-            change.
+        reads: Gives the tensors that the objective reads, where others may take their place.
+        is_users: Whether a user's code is recorded with the move.
         can_undo: False if the objective is a user's, whose calls cannot be taken back.
     """
 
     def __init__(
-        self, engine: Engine, objective: Objective, reads: Callable[[], tuple[list[Tensor], list]],
-        compiles: bool, can_undo: bool,
+        self, engine: Engine, objective: Objective, compiles: bool,
+        reads: Callable[[], list[Tensor]] = list, is_users: bool = False, can_undo: bool = False,
     ) -> None:  # fmt: skip
         self.engine, self.objective, self.reads = engine, objective, reads
         save = self._save if can_undo else None
-        self.fused = Fused(f"A generation of {engine.name}", compiles, save)
+        self.fused = Fused(f"A generation of {engine.name}", compiles, save, is_users)
         self._cost, self._values = float(engine.swarm.size), list[object]()
         self._counted, self._float = list[float](), widest_float(engine.swarm.space.device)
 
@@ -42,8 +42,8 @@ class FusedMove:
         swarm, budget = self.engine.swarm, self.engine.budget
         if self.fused.obstacle or (left := budget.left) < self._cost:
             return False
-        (tensors, values), (used, allowed) = self.reads(), budget.usage
-        values = [swarm, swarm.generation // _BETWEEN_DOUBTS, allowed, *values]
+        tensors, (used, allowed) = self.reads(), budget.usage
+        values = [swarm, swarm.generation // _BETWEEN_DOUBTS, allowed]
         if values != self._values:
             self._values = values
             self.fused.doubt()

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from psotrain.fusing.watched import Watched
 from torch import nn
 
 from psotrain import fit, functions, minimize
 from psotrain.fusing import replayed
 from psotrain.fusing.fused import Fused
-from psotrain.fusing.watched import Watched
 from psotrain.swarm import fusion
 from tests.fusing.graphs import emulate
 from tests.helpers import at, mlp, needs_cuda, sphere

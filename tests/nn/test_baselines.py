@@ -2,6 +2,7 @@ import copy
 
 import pytest
 import torch
+from psotrain.nn.phases.selection import Selection
 from torch import nn
 
 from psotrain import compare
@@ -9,8 +10,7 @@ from psotrain.nn.baselines.backprop import Descent, Rule
 from psotrain.nn.baselines.straight_through import StraightThrough
 from psotrain.nn.baselines.tuning import tune
 from psotrain.nn.model.network import Network
-from psotrain.nn.phases.selection import Selection
-from psotrain.nn.training_setup import TrainingSetup
+from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.study.methods import BASELINES, Method
 from psotrain.swarm.budget import Budget
 from tests.helpers import mlp, weights_of

@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from psotrain.nn.phases.frame import measure_frame
 from torch import nn
 from torch.nn import functional
 
@@ -12,7 +13,6 @@ from psotrain import fit
 from psotrain.nn.data.batch import Batch
 from psotrain.nn.kernels.modes import _KERNELS
 from psotrain.nn.model.network import Network
-from psotrain.nn.phases.frame import measure_frame
 from psotrain.nn.scoring import tiles
 from psotrain.nn.scoring.evaluators import MomentsEvaluator, build_evaluator, fastest_path
 from psotrain.nn.tracing.traits import ModelTraits

@@ -6,6 +6,8 @@ from functools import partial
 
 import pytest
 import torch
+from psotrain.nn.phases.subspace import Subspace
+from psotrain.nn.phases.trainer import SwarmTrainer
 from torch import nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
@@ -15,10 +17,8 @@ from psotrain.algorithms import PSORank
 from psotrain.nn.data.opening import open_source
 from psotrain.nn.data.reader import Reader
 from psotrain.nn.model.network import Network
-from psotrain.nn.phases.subspace import Subspace
-from psotrain.nn.phases.trainer import SwarmTrainer
 from psotrain.nn.planning.plan import Choices, Stage
-from psotrain.nn.training_setup import TrainingSetup
+from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.swarm.budget import Budget
 from tests.helpers import mlp, plain_losses, weights_of
 from tests.models import MODELS, ROWS

@@ -12,11 +12,11 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.vector import SyncVectorEnv
+from psotrain.nn.evolve.turns import Turn
+from psotrain.nn.policy.settings import PolicySettings
 from torch import nn
 
 from psotrain import fit_policy
-from psotrain.nn.evolve.turns import Turn
-from psotrain.nn.policy.settings import PolicySettings
 from psotrain.nn.policy.spaces import Spaces
 from tests.helpers import at, mlp, weights_of
 from tests.models import Sign

@@ -4,12 +4,12 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from psotrain.nn.evolve.coordinates import Coordinates, Observer
+from psotrain.nn.evolve.settings import EvolveSettings
 from torch import nn
 from torch.nn import functional
 
-from psotrain.nn.evolve.coordinates import Coordinates, Observer
 from psotrain.nn.evolve.population import Population
-from psotrain.nn.evolve.settings import EvolveSettings
 from psotrain.nn.model.network import Network
 from psotrain.swarm.random import Random
 from tests.helpers import CPU, mlp

@@ -6,13 +6,13 @@ import io
 import pytest
 import snntorch
 import torch
+from psotrain.nn.phases.trainer import SwarmTrainer
 from sklearn.datasets import load_diabetes
 from sklearn.metrics import r2_score
 from torch import nn
 
 from examples.curve import Cooling
 from psotrain import SwarmOptimizer, SwarmRegressor, fit
-from psotrain.nn.phases.trainer import SwarmTrainer
 from tests.helpers import at, mlp, weights_of
 
 MSE, CE = nn.MSELoss(), nn.CrossEntropyLoss()

@@ -15,7 +15,7 @@ from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
 
 import psotrain
-from psotrain.nn.model.statistics import usual_rows
+from psotrain.nn.scaling.statistics import usual_rows
 from psotrain.support import internals
 from tests.helpers import mlp
 

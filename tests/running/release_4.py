@@ -12,7 +12,7 @@ from torch import nn
 import psotrain
 from tests.running import releases
 from tests.running.release_2 import classifying, error_rate
-from tests.running.stored_runs import network, rows, training, waves
+from tests.running.stored_runs import network, training, waves
 
 
 def steer(model, x):

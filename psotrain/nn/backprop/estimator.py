@@ -20,6 +20,7 @@ from psotrain.support.stored import State
 from psotrain.swarm.random import Random
 
 _FIRST_RECHECK, _PROBES = 64, 8
+_STORED = ("checked_at", "widenings", "is_calibrated")
 _LEAST_AGREEMENT = {False: 0.5, True: 0.05}
 """By whether a layer is rough. Probes that cross steps are far from linear in their noise."""
 
@@ -74,11 +75,11 @@ class BackpropEstimator(Estimator):
             self._rerun(watch, sites, random, widens=True)
 
     def state(self) -> State:
-        return super().state() | {"checked_at": self._checked_at, "widenings": self._widenings}
+        return super().state() | {key: getattr(self, f"_{key}") for key in _STORED}
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self._checked_at, self._widenings = state.get("checked_at", 0), state.get("widenings", {})
+        vars(self).update({f"_{key}": state[key] for key in _STORED})
 
     @property
     def _has_jumps(self) -> bool:

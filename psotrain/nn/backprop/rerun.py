@@ -16,8 +16,8 @@ from torch.nn import Parameter
 
 from psotrain.nn.backprop.slopes import Sloped, Step
 from psotrain.nn.kernels.modes import call_quickly
-from psotrain.nn.model.statistics import spread
 from psotrain.nn.recording.tape import Node, Tape
+from psotrain.nn.scaling.statistics import spread
 from psotrain.swarm.random import Random
 
 _UNCHANGED = frozenset("detach data requires_grad".split())

@@ -14,9 +14,9 @@ from torch.nn import functional
 from psotrain.nn.baselines.scaled import Scaled
 from psotrain.nn.baselines.straight_through import StraightThrough
 from psotrain.nn.data.batch import Batch
-from psotrain.nn.phases.selection import Selection
 from psotrain.nn.scoring.moments import Moments
-from psotrain.nn.training_setup import TrainingSetup
+from psotrain.nn.supervised.setup import TrainingSetup
+from psotrain.nn.supervised.validation import Validation
 from psotrain.support.nested import tensors_in
 from psotrain.swarm.budget import Budget
 from psotrain.swarm.recorder import Recorder
@@ -67,7 +67,7 @@ class Descent:
     """
 
     def __init__(
-        self, setup: TrainingSetup, rule: Rule, budget: Budget, selection: Selection
+        self, setup: TrainingSetup, rule: Rule, budget: Budget, validation: Validation
     ) -> None:
         self.setup, self.rule, self.budget, self.name = (
             setup,
@@ -75,7 +75,7 @@ class Descent:
             budget,
             rule.kind if rule.window is None else "ste",
         )
-        self.parameters, self.selection = list(setup.searched.values()), selection
+        self.parameters, self.validation = list(setup.searched.values()), validation
         self.recorder, self.steps = Recorder(), 0
         if rule.rows and setup.source.batch_size is None:
             self.setup = setup.arranged(setup.readout is not None, rule.rows)
@@ -111,14 +111,14 @@ class Descent:
             self.rule = replace(self.rule, learning_rate=self.rule.learning_rate / 2)
             self.restart(self.best_weights)
         self.recorder.add(self._best, self.budget)
-        self.selection.review(self.steps, self.candidates)
+        self.validation.review(self.steps, self.candidates)
 
     def candidates(self) -> list[Tensor]:
         return [self.best_weights]
 
     def status(self) -> Status:
         status = self.recorder.status(self._best, self.budget)
-        return replace(status, validation_loss=self.selection.latest)
+        return replace(status, validation_loss=self.validation.selection.latest)
 
     def result(self, stop_reason: str) -> Result:
         weights, seed = self.best_weights[None], self.setup.seed

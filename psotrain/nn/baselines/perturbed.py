@@ -14,16 +14,16 @@ from torch import Tensor
 from psotrain.nn.baselines.backprop import Descent, Rule
 from psotrain.nn.guide.guide import Guide
 from psotrain.nn.guide.layers import Outputs
-from psotrain.nn.guide.relay import failures_as_worst
-from psotrain.nn.phases.selection import Selection
+from psotrain.nn.model.failures import failures_as_worst
 from psotrain.nn.planning.options import Options
 from psotrain.nn.planning.plan import Stage
 from psotrain.nn.planning.sizes import Sizes
+from psotrain.nn.supervised.setup import TrainingSetup
+from psotrain.nn.supervised.validation import Validation
 from psotrain.nn.tracing.facts import Facts
 from psotrain.nn.tracing.relays import with_relays
 from psotrain.nn.tracing.trace import trace
 from psotrain.nn.tracing.watch import Watch
-from psotrain.nn.training_setup import TrainingSetup
 from psotrain.running.team import Team
 from psotrain.support.nested import map_tensors
 from psotrain.swarm.budget import Budget
@@ -43,10 +43,10 @@ class Perturbed(Descent):
     """Each step takes a fresh batch. `rule.noise` is relative to the spread of the outputs."""
 
     def __init__(
-        self, facts: Facts, setup: TrainingSetup, rule: Rule, budget: Budget, selection: Selection
+        self, facts: Facts, setup: TrainingSetup, rule: Rule, budget: Budget, validation: Validation
     ) -> None:
-        super().__init__(setup, rule, budget, selection)
-        options = Options(batch_size=setup.source.batch_size, earlier={"batch size": None})
+        super().__init__(setup, rule, budget, validation)
+        options = Options(batch_size=setup.source.batch_size, keeps_batches=True)
         stage = Sizes(facts, options).sized(Stage(follows="outputs"))
         self.guide = guide = Guide(setup, facts, stage, options.settings, budget, Team())
         self.head, self.prober = cast(Outputs, guide.estimator.head), guide.estimator.prober

@@ -5,17 +5,16 @@ Gradient descent then takes the rest of the budget.
 """
 
 from dataclasses import dataclass
-from typing import cast
 
 import torch
 from torch import Tensor
 
 from psotrain.algorithms import PSO
 from psotrain.nn.baselines.backprop import Descent, Rule
-from psotrain.nn.phases.all_weights import AllWeights
-from psotrain.nn.phases.selection import Selection
-from psotrain.nn.phases.trainer import SwarmTrainer
-from psotrain.nn.training_setup import TrainingSetup
+from psotrain.nn.methods.swarm import SwarmSearch
+from psotrain.nn.supervised.setup import TrainingSetup
+from psotrain.nn.supervised.task import DataTask
+from psotrain.nn.supervised.validation import Validation
 from psotrain.swarm.budget import Budget
 from psotrain.swarm.particles import choose
 from psotrain.swarm.result import Result, Status
@@ -42,13 +41,13 @@ class Hybrid:
     name = "pso-bp"
 
     def __init__(
-        self, setup: TrainingSetup, rule: Rule, budget: Budget, selection: Selection
+        self, setup: TrainingSetup, rule: Rule, budget: Budget, validation: Validation
     ) -> None:
-        self.trainer = SwarmTrainer.alone(setup, budget, _SwarmPhase(), try_starts=False)
-        self.setup, self.budget, self.phase = setup, budget, cast(AllWeights, self.trainer.phase)
-        self.descent = Descent(setup, rule, budget, selection)
-        self.trainer.selection, self.descent.recorder = selection, self.trainer.engine.recorder
-        self.trainer.is_sealed = False  # The descent writes to the same history.
+        self.setup, self.budget, self.task = setup, budget, DataTask(setup, budget)
+        self.search = SwarmSearch(self.task, _SwarmPhase())
+        self.search.tries = False
+        self.task.begin(self.search, setup.start)
+        self.descent = Descent(setup, rule, budget, validation)
         self.stalled, self.swarming = 0, True
 
     @property
@@ -59,12 +58,14 @@ class Hybrid:
         if not self.swarming:
             self.descent.advance()
             return
-        swarm, descent = self.trainer.engine.swarm, self.descent
-        self.trainer.advance()
+        swarm, descent = self.search.engine.swarm, self.descent
+        self.search.step()
+        descent.recorder.add(self.search.loss, self.budget)
+        descent.validation.review(descent.recorder.length, self.search.candidates)
         self.stalled += 1
         # Losses on different batches cannot show a stall, so minibatches have no bursts.
         if float(swarm.gf) < descent.best_loss or not self.setup.is_steady:
-            descent.best_loss, descent.best_weights = float(swarm.gf), self.trainer.candidates()[0]
+            descent.best_loss, descent.best_weights = float(swarm.gf), self.search.candidates()[0]
             self.stalled = 0
         if self.budget.spent[0] >= _SWARM_SHARE:
             self.swarming = False
@@ -82,7 +83,9 @@ class Hybrid:
                 descent.advance()
         is_better = descent.best_loss < float(swarm.gf)
         weights = descent.best_weights if is_better else self.setup.network.read()
-        point = self.phase.frame.locate(self.setup.network.layout.split(weights))[None, None]
+        point = self.task.preconditioner.locate(self.setup.network.layout.split(weights))[
+            None, None
+        ]
         if is_better:
             swarm.g, swarm.gf = point, torch.full_like(swarm.gf, descent.best_loss)
             swarm.relocate(swarm.one_of(swarm.pf.argmin()), point, swarm.gf)

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from psotrain.nn.model.network import Weights
-from psotrain.nn.phases.frame import measure_frame
-from psotrain.nn.phases.start import rescaled
+from psotrain.nn.supervised.scaling import measure_preconditioner, rescaled
+from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.nn.tracing.ties import untied
-from psotrain.nn.training_setup import TrainingSetup
 
 
 def with_swarms_start(setup: TrainingSetup) -> TrainingSetup:
@@ -23,29 +22,33 @@ def with_swarms_start(setup: TrainingSetup) -> TrainingSetup:
 
     start = layout.split(setup.start) | untied(traits, setup.seed)
     setup = copy.copy(setup)
-    setup.start = layout.join(rescaled(traits, start, score, traits.regression_layer))
+    setup.start = layout.join(rescaled(setup, start, score, traits.regression_layer))
     return setup
 
 
 class Scaled:
-    """An optimiser moves `step`, in a swarm's frame. That is the same as training on standardised
-    or whitened data, and leaves weights that take the data as they are."""
+    """An optimiser moves `step`, in a swarm's coordinates. That is the same as training on
+    standardised or whitened data, and leaves weights that take the data as they are."""
 
     def __init__(self, setup: TrainingSetup, whiten: bool) -> None:
         self.parameters, start = setup.searched, setup.network.layout.split(setup.start)
         with torch.no_grad():
-            frame = measure_frame(
-                setup.traits, {name: start[name] for name in self.parameters}, whiten
+            preconditioner = measure_preconditioner(
+                setup, {name: start[name] for name in self.parameters}, whiten
             )
-        layers = [replace(layer, base=torch.zeros_like(layer.base)) for layer in frame.layers]
-        self.frame = replace(frame, origin=torch.zeros_like(frame.origin), layers=layers)
-        self.step = torch.zeros_like(frame.origin)[None].requires_grad_()
+        layers = [
+            replace(layer, base=torch.zeros_like(layer.base)) for layer in preconditioner.layers
+        ]
+        self.preconditioner = replace(
+            preconditioner, origin=torch.zeros_like(preconditioner.origin), layers=layers
+        )
+        self.step = torch.zeros_like(preconditioner.origin)[None].requires_grad_()
 
     def gradient(self, gradients: tuple[Tensor | None, ...]) -> tuple[Tensor, ...]:
         """Turn the parameters' gradients into that of `step`."""
         with torch.enable_grad():
             moves, pairs = (
-                self.frame.weights(self.step),
+                self.preconditioner.weights(self.step),
                 zip(self.parameters, gradients, strict=True),
             )
             change = [(moves[name] * g.to_dense()).sum() for name, g in pairs if g is not None]
@@ -53,6 +56,6 @@ class Scaled:
 
     def apply(self) -> None:
         with torch.no_grad():
-            for name, move in self.frame.weights(self.step).items():
+            for name, move in self.preconditioner.weights(self.step).items():
                 self.parameters[name].add_(move[0])
             self.step.zero_()

@@ -14,8 +14,8 @@ from psotrain.nn.baselines.pso_bp import Hybrid
 from psotrain.nn.baselines.scaled import with_swarms_start
 from psotrain.nn.baselines.straight_through import StraightThrough
 from psotrain.nn.baselines.tuning import tune
-from psotrain.nn.phases.selection import Selection
-from psotrain.nn.training_setup import TrainingSetup
+from psotrain.nn.supervised.setup import TrainingSetup
+from psotrain.nn.supervised.validation import Validation
 from psotrain.running.loop import run
 from psotrain.swarm.budget import Budget
 from psotrain.swarm.result import Result, Status
@@ -65,11 +65,11 @@ def train_baseline(
     def descend(rule: Rule, evals: int | None) -> tuple[float, Rule, Result, Checks]:
         with network.preserved(), network.seeded(setup.seed):
             network.write(setup.start)
-            selection, checks = Selection(setup, math.inf), Checks()
+            validation, checks = Validation(setup, math.inf), Checks()
             kind = Hybrid if name == "pso-bp" else make
-            runner = kind(setup, rule, Budget(evals, max_seconds), selection)
+            runner = kind(setup, rule, Budget(evals, max_seconds), validation)
             result = runner.result(run(runner, checks, progress))
-        result = setup.describe(result, selection.final(runner.candidates()))
+        result = setup.describe(result, validation.best_of(runner.candidates()))
         return setup.validation_loss(result.best_x), rule, result, checks
 
     with torch.no_grad():

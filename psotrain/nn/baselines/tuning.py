@@ -7,8 +7,8 @@ from functools import partial
 from itertools import product
 
 from psotrain.nn.baselines.backprop import Descent, Rule
-from psotrain.nn.phases.selection import Selection
-from psotrain.nn.training_setup import TrainingSetup
+from psotrain.nn.supervised.setup import TrainingSetup
+from psotrain.nn.supervised.validation import Validation
 from psotrain.swarm.budget import Budget
 
 _PILOT_SHARE, _FEWEST_STEPS, _MOST_STEPS = 0.05, 20, 150
@@ -23,7 +23,7 @@ def tune(
     The pilots are neither charged nor timed: the baseline is given what a user would find by hand.
     """
     first = make(
-        setup, Rule(kind, 0.0, 0.9, **variants[0]), Budget(None, None), Selection(setup, math.inf)
+        setup, Rule(kind, 0.0, 0.9, **variants[0]), Budget(None, None), Validation(setup, math.inf)
     )
     cost = first.step_cost / first.rule.share
     steps = min(max(_PILOT_SHARE * max_evals / first.step_cost, _FEWEST_STEPS), _MOST_STEPS)
@@ -34,7 +34,7 @@ def tune(
             Budget(math.ceil(round(steps) * cost), None),
         )
         with setup.network.preserved(), setup.network.seeded(setup.seed):
-            descent = make(setup, rule, budget, Selection(setup, math.inf))
+            descent = make(setup, rule, budget, Validation(setup, math.inf))
             while descent.stop_reason is None:
                 descent.advance()
                 if descent.rule != rule:

@@ -19,7 +19,6 @@ from psotrain.nn.data.sources import Source
 from psotrain.support.seeding import seeded
 from psotrain.support.stored import State
 
-A_LOADER = "a loader of"
 _MOST_BATCHES_OF_A_STREAM = 200
 _MOST_PASSES = 10
 """A sampler that draws each row more often than this is taken to be endless."""
@@ -76,7 +75,7 @@ class Loaded(Source):
     def identity(self) -> State:
         # Not its contents, which random transforms may change.
         rows = len(self.loader.dataset) if isinstance(self.loader.dataset, Sized) else None
-        return super().identity | {"data": f"{A_LOADER} {rows} rows"}
+        return super().identity | {"data": f"a loader of {rows} rows"}
 
     def _epochs(self) -> Iterator[Batch]:
         for epoch in count():

@@ -1,6 +1,5 @@
 """Makes a source of whatever the user gives as data."""
 
-import sys
 from collections.abc import Iterator, Sized
 from typing import Any, cast
 
@@ -16,12 +15,13 @@ from torch.utils.data import (
 )
 
 from psotrain.nn.data.batch import Batch
-from psotrain.nn.data.loaders import A_LOADER, Loaded
+from psotrain.nn.data.loaders import Loaded
 from psotrain.nn.data.reader import Reader
 from psotrain.nn.data.sources import USUAL_BATCH, Rows, Source
+from psotrain.nn.data.splitting import held_out_rows
 from psotrain.support import checks
-from psotrain.support.seeding import folded, seeded
-from psotrain.support.stored import State, digest
+from psotrain.support.seeding import seeded
+from psotrain.support.stored import digest
 
 _MOST_ROWS_AS_ONE_BATCH = 4096
 _MOST_BYTES_TO_LOAD = 2**28
@@ -37,27 +37,15 @@ class _Shuffling(RandomSampler):
 
 
 def open_source(
-    data: Any,
-    batch_size: int | None,
-    read: Reader,
-    seed: int,
-    name: str = "data",
-    earlier: State | None = None,
+    data: Any, batch_size: int | None, read: Reader, seed: int, name: str = "data"
 ) -> Source:
-    """Return the source for `(x, y)`, a `Dataset` or a `DataLoader`.
-
-    `earlier` is the identity of a resumed run's source, and settles what is otherwise decided by
-    size.
-    """
-    earlier = earlier or {}
+    """Return the source for `(x, y)`, a `Dataset` or a `DataLoader`."""
     if batch_size is not None:
         batch_size = checks.count("batch_size", batch_size)
     if isinstance(data, DataLoader):
         if batch_size not in (None, data.batch_size):
             raise ValueError(f"{name} is a DataLoader, which has a batch_size of its own")
         return Loaded(data, read, seed, name)
-    if batch_size is None and "batch size" in earlier:
-        batch_size = earlier["batch size"] or sys.maxsize
     if isinstance(data, IterableDataset):
         return Loaded(DataLoader(data, batch_size or USUAL_BATCH), read, seed, name)
     if type(data) is TensorDataset:
@@ -65,8 +53,7 @@ def open_source(
     elif isinstance(data, Dataset):
         if (rows := len(cast(Sized, data))) == 0:
             raise ValueError(f"{name} is empty")
-        was = earlier.get("data")
-        if was.startswith(A_LOADER) if was else not _can_load(data, rows, read, name):
+        if not _can_load(data, rows, read, name):
             loader = DataLoader(
                 data, batch_size or USUAL_BATCH, sampler=_Shuffling(cast(Sized, data))
             )
@@ -94,24 +81,16 @@ def hold_out(
     data: Any, share: float, read: Reader, seed: int, name: str = "validation"
 ) -> tuple[Any, Any]:
     """Return the data in two parts, of which the second has `share` of the rows."""
-    if not 0 < share < 1:
-        raise ValueError(f"{name} must be data, or a share between 0 and 1, not {share!r}")
     if isinstance(data, DataLoader | IterableDataset):
         raise ValueError(f"{name}={share} needs tensors or a Dataset: give a loader of its own")
     data = data.tensors if type(data) is TensorDataset else data
     whole = data if isinstance(data, Dataset | Batch) else read(data, "data")
     if isinstance(whole, Batch) and whole.form.shared:
         raise ValueError(f"{name}={share} cannot split data in which an input has no rows")
-    rows, generator = len(cast(Sized, whole)), torch.Generator().manual_seed(folded(seed))
-    if rows < 2:
-        raise ValueError(f"{name}={share} needs at least two rows")
-    order = torch.randperm(rows, generator=generator, device="cpu")
+    strata = torch.zeros(rows := len(cast(Sized, whole)), device="cpu")
     if isinstance(whole, Batch) and whole.target[0].numel() == 1:
-        # Evenly through the sorted targets, so that a rare class has its share in both parts.
-        order = order[whole.target.flatten().cpu()[order].float().argsort(stable=True)]
-    count = min(max(round(share * rows), 1), rows - 1)
-    is_held = torch.zeros(rows, dtype=torch.bool, device="cpu")
-    is_held[order[(2 * torch.arange(count, device="cpu") + 1) * rows // (2 * count)]] = True
+        strata = whole.target.flatten()
+    is_held = held_out_rows(rows, share, seed, strata, name)
     kept, held = ((is_held == side).nonzero()[:, 0] for side in (False, True))
     if isinstance(whole, Batch):
         return whole[kept.to(read.like.device)], whole[held.to(read.like.device)]

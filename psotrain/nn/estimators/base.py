@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils import _safe_indexing, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor, nn
 
+from psotrain.nn.data.splitting import held_out_rows
 from psotrain.nn.estimators.metrics import Score
 from psotrain.nn.estimators.scorers import Scoring
 from psotrain.nn.fit import fit
@@ -147,15 +149,12 @@ def _held_groups(
     other to be learnt. The groups are taken evenly through their sorted mean targets."""
     first = target.reshape(len(target), -1)[:, 0]
     means = np.bincount(groups, weights * first) / np.bincount(groups, weights)
-    order = np.random.default_rng(seed).permutation(len(means))
-    ranks = order[means[order].argsort(kind="stable")].argsort()
-    return ranks % round(1 / _HELD_OUT) == 2
+    return held_out_rows(len(means), _HELD_OUT, seed, torch.from_numpy(means)).numpy()
 
 
 def standardising(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean = np.average(values, axis=0, weights=weights)
-    spread = np.sqrt(np.average((values - mean) ** 2, axis=0, weights=weights))
-    return mean, np.where(spread > 1e-12 * np.abs(mean), spread, 1)
+    scaler = StandardScaler().fit(values.reshape(len(values), -1), sample_weight=weights)
+    return scaler.mean_.reshape(values.shape[1:]), scaler.scale_.reshape(values.shape[1:])
 
 
 def _dense(x: Any) -> np.ndarray:

@@ -3,34 +3,29 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import nn
 
-from psotrain.nn.evolve.job import run
-from psotrain.nn.planning.plan import Plan
+from psotrain.nn.evolve.build import build
+from psotrain.nn.run.options import RunOptions
+from psotrain.nn.run.result import TrainingResult
+from psotrain.nn.run.train import train
 from psotrain.running.loop import Callback
 from psotrain.running.workers import Workers
 from psotrain.swarm.algorithm import Algorithm
-from psotrain.swarm.result import Result
 
 
 @dataclass(frozen=True, eq=False)
-class EvolveResult(Result):
-    """The outcome of `evolve`. `best_x` holds the trainable weights, flat, in the model's order.
+class EvolveResult(TrainingResult):
+    """The outcome of `evolve`.
 
     `best_loss` is the mean cost of the returned model, from plain calls on all the data. `history`
     holds the lowest cost so far on some of the rows, and `stop_reason` may be "max_rollouts" or
     "target".
-
-    Attributes:
-        validation_loss: That of the returned model, if there was validation data.
-        plan: What ran, and what would make it faster.
     """
-
-    validation_loss: float | None
-    plan: Plan
 
     @property
     def rollouts(self) -> int:
@@ -72,7 +67,8 @@ def evolve(
             or a tuple or a dict of those. The objective gets some of them in the same form.
         algorithm: "auto" follows mirrored probes, whose noise and step PSO-rank decides; with no
             data, no noise and up to 500 weights it is CMA-ES. A name from `list_algorithms()`, or
-            an object from `psotrain.algorithms`, searches the weights alone.
+            an object from `psotrain.algorithms`, searches the weights alone. With "+guide" after
+            the name, it takes PSO-rank's place.
         particles: The sets of weights in a generation. The default is up to 480 with mirrored
             probes, or 4,080 on a GPU, and otherwise the algorithm's own.
         max_rollouts: The most rows to run, or with no data the most calls. The first trials, the
@@ -94,8 +90,9 @@ def evolve(
             `evals` are rollouts, and the model holds the best weights so far.
         progress: Whether to show a bar. The default shows one in a terminal or notebook.
         distributed: Under `torchrun`, splits the particles across the ranks.
-        compile: Hands the objective's recording to `torch.compile`, which takes minutes for a long
-            loop. What cannot be compiled runs as usual, and a warning says so.
+        compile: Traces the objective and hands it to `torch.compile`, which takes minutes for a
+            long loop. Its Python then runs only now and then. What cannot be compiled runs as
+            usual, and a warning says so.
 
     Examples:
         >>> def distance(model, x):  # Steer each point to zero, in five steps.
@@ -106,4 +103,6 @@ def evolve(
         >>> result.best_loss < 0.05
         True
     """
-    return EvolveResult(**run(**locals()))
+    options = RunOptions.of("evolve", "rollouts", locals())
+    for_loop = partial(build, objective=objective, data=data, vectorized=vectorized)
+    return EvolveResult(**vars(train(model, options, for_loop)[0]))

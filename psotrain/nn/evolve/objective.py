@@ -9,8 +9,6 @@ import torch
 from torch import Tensor
 
 from psotrain.fusing.fused import Fused
-from psotrain.fusing.live import refuse
-from psotrain.fusing.watched import Watched
 from psotrain.nn.evolve.population import Factors, Population, UnbatchedError
 from psotrain.nn.evolve.starts import Starts
 from psotrain.nn.model.calls import as_numbers
@@ -65,33 +63,33 @@ class Plainly:
 
 
 class Together:
-    """One call in which each row has its own weights. It is recorded while its Python is still."""
+    """One call in which each row has its own weights. It is traced only for the compiler."""
 
-    def __init__(self, plainly: Plainly, starts: Starts, compiles: bool) -> None:
-        self.plainly, self.starts, model = plainly, starts, plainly.network.model
-        self.fused = Fused("The objective", compiles, save=None)
-        self._watched = Watched(self._call, (plainly.function, model))
-        self._values: object = None
+    def __init__(
+        self, plainly: Plainly, starts: Starts, compiles: bool, has_callback: bool
+    ) -> None:
+        self.plainly, self.starts = plainly, starts
+        self.fused = (
+            Fused("The objective", compiles, save=None, is_users=True) if compiles else None
+        )
+        if self.fused and has_callback:
+            self.fused.give_up("a callback may change it in any generation")
+        elif self.fused and not starts.are_tensors:
+            self.fused.give_up("its rows are not tensors")
+
+    @property
+    def note(self) -> str:
+        return self.fused.note if self.fused else ""
 
     def __call__(
         self, weights: Weights, factors: Mapping[str, Factors], rows: Tensor, seed: int,
         records: bool = True,
     ) -> Tensor:  # fmt: skip
-        given = self.starts.take(rows)
-        arguments = weights, factors, given, len(rows)
+        arguments = weights, factors, self.starts.take(rows), len(rows)
         with self.plainly.afresh(seed):
-            if not (records and self.starts.are_tensors) or self.fused.obstacle:
+            if self.fused is None or not records:
                 return self._call(*arguments)
-            if (values := self._watched.values()) != self._values:  # As a callback may change one.
-                self._values = values
-                self.fused.doubt()
-            return self.fused(lambda: self._while_still(*arguments), tensors_in(arguments))
-
-    def _while_still(self, *arguments: Any) -> Tensor:
-        costs, is_still = self._watched.tried(*arguments)
-        if not is_still:  # A recording would freeze a counter, a log or a curriculum.
-            refuse("its Python values change from call to call")
-        return costs
+            return self.fused(lambda: self._call(*arguments), tensors_in(arguments))
 
     def _call(
         self, weights: Weights, factors: Mapping[str, Factors], given: Any, rows: int

@@ -10,10 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torch.overrides import TorchFunctionMode
 
-from psotrain.nn.kernels.modes import spelled_out
 from psotrain.nn.model.network import Network, Weights
+from psotrain.nn.model.on_weights import OnWeights
 from psotrain.nn.recording.tape import EXITS
 from psotrain.support.nested import filled, map_tensors, tensors_in
 
@@ -25,41 +24,11 @@ class UnbatchedError(Exception):
     """Says why rows cannot each have their own weights."""
 
 
-class OnWeights(TorchFunctionMode):
-    """Hands on the calls that take a tensor in `known`, by its id, and leaves the rest alone."""
-
-    known: dict[int, Any]
-    is_time_first = False
-    """Attention folds its rows behind the positions, where other code puts them in front."""
-
-    def __torch_function__(
-        self, function: Any, types: Any, args: tuple = (), kwargs: dict | None = None
-    ) -> Any:
-        for x in (*args, *kwargs.values()) if kwargs else args:
-            parts = tensors_in(x) if isinstance(x, list | tuple) else ()
-            if id(x) in self.known or (parts and any(id(part) in self.known for part in parts)):
-                return self._opened(function, args, kwargs or {})
-        return function(*args, **kwargs) if kwargs else function(*args)
-
-    def linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor | None:
-        """Return the result, or None if it is to be handled as any other call is."""
-        raise NotImplementedError
-
-    def other(self, function: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
-        raise NotImplementedError
-
-    def _opened(self, function: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
-        if function is functional.linear and (z := self.linear(*args, **kwargs)) is not None:
-            return z
-        if (inner := spelled_out(function, args)) is None:
-            return self.other(function, args, kwargs)
-        before = self.is_time_first
-        self.is_time_first = function is functional.multi_head_attention_forward
-        try:
-            with self:
-                return inner(*args, **kwargs)
-        finally:
-            self.is_time_first = before
+def reason_for(error: Exception) -> str:
+    words = (str(error).strip().splitlines() or [type(error).__name__])[0]
+    return (
+        words if isinstance(error, UnbatchedError) else f"it fails on a population ({words[:160]})"
+    )
 
 
 class Population(OnWeights):

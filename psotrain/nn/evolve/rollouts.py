@@ -1,151 +1,161 @@
-"""The user's objective, as the search's problem: all particles in one call, if that is right."""
+"""Rolls out a generation: all its particles in one call of the objective, if that is right."""
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from psotrain.nn.evolve.coordinates import Coordinates, Probes
+from psotrain.nn.evolve.noise import Noise, Probes
 from psotrain.nn.evolve.objective import Call, Plainly, Together
-from psotrain.nn.evolve.problem import Combining, Problem, SpentError
+from psotrain.nn.evolve.population import reason_for
+from psotrain.nn.model.failures import failures_as_worst
+from psotrain.nn.model.network import Weights
+from psotrain.nn.run.loop_task import Combining
+from psotrain.nn.run.opening import Run
+from psotrain.nn.run.task import SpentError
 from psotrain.running.pool import Casualties, Lost
-from psotrain.running.team import Team
-from psotrain.support.stored import State, placed
-from psotrain.swarm.budget import Budget
 from psotrain.swarm.random import Random
 
+T = TypeVar("T")
 
-class Rollouts(Problem):
-    """A point is a change of the weights from `base`. For a swarm alone, it is in whitened units.
+CENTRES = 8
+"""Those of a generation of mirrored pairs."""
+ROWS_IN_A_CALL = 8
+"""For each set of weights, where it cannot be one for each row."""
 
-    Attributes:
-        obstacle: Why each set of weights gets a call of its own, if it does.
-        pool: Makes such calls in other processes.
-        is_random: Whether a call's costs depend on its seed.
-        pairs: Those around each centre, where each has a row of its own.
+
+class Rollouts:
+    """Attributes:
+    obstacle: Why each set of weights gets a call of its own, if it does.
+    pool: Makes such calls in other processes.
+    pairs: Those around each centre, where each has a row of its own.
     """
 
     def __init__(
-        self, plainly: Plainly, coordinates: Coordinates, budget: Budget, team: Team,
-        together: Together | None, seed: int,
-    ) -> None:  # fmt: skip
-        self.plainly, self.coordinates, self.together = plainly, coordinates, together
-        self.budget, self.team, self.settings, self.seed = budget, team, coordinates.settings, seed
-        self.base = plainly.network.read()
-        self.zeros, self.count = 0 * self.base, plainly.starts.count if plainly.starts else 1
-        self.obstacle, self.is_random, self.must_batch, self.pairs = "", False, False, 1
+        self, run: Run, plainly: Plainly, together: Together | None, noise: Noise, must_batch: bool
+    ) -> None:
+        self.plainly, self.together, self.noise = plainly, together, noise
+        self.budget, self.team, self.seed, self.must_batch = (
+            run.budget,
+            run.team,
+            run.seed,
+            must_batch,
+        )
+        self.count = plainly.starts.count if plainly.starts else 1
+        self.obstacle, self.pairs, self._like = "", 1, run.given[:0]
         self.pool: Callable[[list], list] | None = None
         self._casualties = Casualties("the objective")
-
-    @property
-    def scaling(self) -> Any:
-        return self.coordinates.scaling
-
-    @scaling.setter
-    def scaling(self, scaling: Any) -> None:
-        self.coordinates.scaling = placed(scaling, self.base.device)
 
     @property
     def is_batched(self) -> bool:
         return self.together is not None and not self.obstacle
 
     @property
-    def is_steady(self) -> bool:
-        return self.count <= 2 * self.settings.rows_in_a_call and not self.is_random
-
-    def particles(self) -> int:
-        return self.settings.centres
+    def notes(self) -> list[str]:
+        notes = [self.together.note] if self.together else []
+        if self.obstacle:
+            notes.append(
+                f"Each set of weights gets a call of its own, which is slow, since "
+                f"{self.obstacle}. For one call on all of them, return a cost for each row, and "
+                "keep every row in its place in every call of the model: mask the rows that have "
+                "ended."
+            )
+        if self.pool and self.is_batched:
+            notes.append(
+                "The workers are not used, since one call serves all particles. vectorized=False "
+                "would use them."
+            )
+        return notes
 
     def unbatch(self, obstacle: str) -> None:
         if obstacle and self.must_batch:
             raise ValueError(f"vectorized=True, but the objective cannot be batched: {obstacle}")
         self.obstacle = obstacle
 
-    def mirrored(self, centres: Tensor, noises: Tensor, random: Random) -> tuple[Tensor, Combining]:
-        """Every group of centres has the same rows, and so have both sides of a pair."""
-        count, group = len(centres), self.settings.group
-        each = 1 if self.is_batched else min(self.settings.rows_in_a_call, self.count)
-        pairs = max(self.pairs // each, 1)
-        seed = self._paid_for(2 * count * pairs * each)
-        probes, centres = self.coordinates.draw(noises, pairs, random), self.base + centres
-        rows = random.integers(self.count, count // group, 1, pairs, each)
-        rows = rows.repeat_interleave(group, dim=0).expand(-1, 2, -1, -1)
+    def pay(self, rollouts: int) -> int:
+        """Return a seed for them."""
+        if rollouts > self.budget.left:
+            raise SpentError("max_evals")
+        self.budget.charge(rollouts)
+        return hash((self.seed, int(self.budget.evals[0]))) % 2**30
+
+    def of_pairs(
+        self, centres: Tensor, noises: Tensor, group: int, random: Random
+    ) -> tuple[Tensor, Combining]:
+        """Every `group` of centres has the same rows, and so have both sides of a pair."""
+        return self._batched_or_not(lambda: self._of_pairs(centres, noises, group, random))
+
+    def of_particles(self, weights: Weights, count: int, seed: int) -> Tensor:
+        """Return their mean costs, from the same rows, which `seed` picks."""
+        random = Random(seed, self._like.device, self._like.dtype)
+        rows = random.permutations(self.count)[: 2 * ROWS_IN_A_CALL]
 
         def work(mine: slice) -> Tensor:
-            if self.is_batched:
-                return self.in_one_call(centres[mine], probes.part(mine), rows[mine], seed)
-            places = range(count)[mine]
-            calls = [
-                (
-                    centres[i] + sign * self._noise(probes, i, j),
-                    rows[i, 0, j],
-                    seed + i // group + j * count,
-                )
-                for i in places
-                for sign in (1, -1)
-                for j in range(pairs)
-            ]
-            return self._each(calls)
+            sets = {name: w[mine].contiguous() for name, w in weights.items()}
+            if self.is_batched and self.together:
+                return self.together(sets, {}, rows.repeat(mine.stop - mine.start), seed)
+            flat = self.plainly.network.layout.join_each(sets)
+            return self._each([(each, rows, seed) for each in flat])
 
-        costs = failures_as_worst(self._shared(work, count)).view(count, 2, pairs)
+        def costs() -> Tensor:
+            self.pay(count * len(rows))
+            return failures_as_worst(self._shared(work, count)).view(count, -1).mean(dim=1)
 
-        def combined(which: Tensor, weights: Tensor) -> Tensor:
-            shares = weights.new_zeros(pairs * count).index_copy_(0, which, weights)
-            return self.coordinates.combined(probes, shares.view(pairs, count).T)
-
-        return -costs.permute(2, 0, 1), combined
-
-    def losses(self, points: Tensor, seed: int) -> Tensor:
-        most, weights = 2 * self.settings.rows_in_a_call, self.weights(points, is_whitened=True)
-        rows = Random(seed, self.base.device, self.base.dtype).permutations(self.count)[:most]
-        self._paid_for(len(points) * len(rows))
-
-        def work(mine: slice) -> Tensor:
-            if not (self.is_batched and self.together):
-                return self._each([(each, rows, seed) for each in weights[mine]])
-            sets = self.coordinates.layout.split(weights[mine])
-            return self.together(sets, {}, rows.repeat(len(weights[mine])), seed)
-
-        costs = self._shared(work, len(points))
-        return failures_as_worst(costs, or_infinity=True).view(len(points), -1).mean(dim=1)
-
-    def weights(self, points: Tensor, is_whitened: bool) -> Tensor:
-        return self.base + (self.coordinates.moves(points) if is_whitened else points)
+        return self._batched_or_not(costs)
 
     def in_one_call(
         self, centres: Tensor, probes: Probes, rows: Tensor, seed: int, records: bool = True
     ) -> Tensor:
         assert self.together is not None
-        weights, factors = self.coordinates.for_rows(centres, probes)
+        weights, factors = self.noise.for_rows(centres, probes)
         return self.together(weights, factors, rows.flatten(), seed, records)
 
-    def state(self) -> State:
-        return {"base": self.base, "scaling": self.scaling, "obstacle": self.obstacle}
+    def _batched_or_not(self, roll_out: Callable[[], T]) -> T:
+        spent = self.budget.evals
+        try:
+            return roll_out()
+        except Exception as error:
+            if isinstance(error, SpentError) or not self.is_batched or self.team.size > 1:
+                raise
+            # As when it drops the rows that have ended. If the fault is its own, it comes again.
+            self.budget.evals = spent
+            self.unbatch(reason_for(error))
+        return roll_out()
 
-    def restore(self, state: State) -> None:
-        self.base, self.scaling = state["base"].to(self.base), state["scaling"]
-        self.obstacle = state["obstacle"]
+    def _of_pairs(
+        self, centres: Tensor, noises: Tensor, group: int, random: Random
+    ) -> tuple[Tensor, Combining]:
+        count, each = len(centres), 1 if self.is_batched else min(ROWS_IN_A_CALL, self.count)
+        pairs = max(self.pairs // each, 1)
+        seed, probes = self.pay(2 * count * pairs * each), self.noise.draw(noises, pairs, random)
+        rows = random.integers(self.count, count // group, 1, pairs, each)
+        rows = rows.repeat_interleave(group, dim=0).expand(-1, 2, -1, -1)
 
-    def _paid_for(self, rollouts: int) -> int:
-        """Return a seed for them."""
-        if rollouts > self.budget.left:
-            raise SpentError("max_rollouts")
-        self.budget.charge(rollouts)
-        return hash((self.seed, int(self.budget.evals[0]))) % 2**30
+        def call(centre: int, sign: int, pair: int) -> Call:
+            weights = centres[centre] + sign * self.noise.of_pair(probes, centre, pair)
+            return weights, rows[centre, 0, pair], seed + centre // group + pair * count
 
-    def _noise(self, probes: Probes, centre: int, pair: int) -> Tensor:
-        shares = self.base.new_zeros(1, probes.pairs)
-        shares[0, pair] = 1
-        return self.coordinates.combined(probes.part(slice(centre, centre + 1)), shares)
+        def work(mine: slice) -> Tensor:
+            if self.is_batched:
+                return self.in_one_call(centres[mine], probes.part(mine), rows[mine], seed)
+            places = range(count)[mine]
+            return self._each(
+                [call(i, s, j) for i in places for s in (1, -1) for j in range(pairs)]
+            )
+
+        costs = failures_as_worst(self._shared(work, count)).nan_to_num(0, 0, 0)
+        return (
+            costs.view(count, 2, pairs).permute(2, 0, 1),
+            lambda shares: self.noise.combined(probes, shares.view(pairs, count).T),
+        )
 
     def _shared(self, work: Callable[[slice], Tensor], count: int) -> Tensor:
         """Each rank rolls out its share of the particles."""
         mine = slice(*(count * (self.team.rank + end) // self.team.size for end in (0, 1)))
-        return self.team.joined(lambda: [work(mine) if mine.stop > mine.start else self.base[:0]])[
-            0
-        ]
+        (costs,) = self.team.joined(lambda: [work(mine) if mine.stop > mine.start else self._like])
+        return costs
 
     def _each(self, calls: list[Call]) -> Tensor:
         """Return each call's mean cost."""
@@ -155,20 +165,11 @@ class Rollouts(Problem):
             self._casualties.count(found := self.pool(calls))
         if any(x is Lost.OVERDUE for x in found):
             raise SpentError("max_seconds")
-        nan = self.base.new_full((1,), math.nan)
+        nan = self._like.new_full((1,), math.nan)
         parts = [nan if isinstance(x, Lost) else torch.as_tensor(x).to(nan) for x in found]
-        whole = failures_as_worst(torch.cat(parts), or_infinity=True)
+        whole = failures_as_worst(torch.cat(parts))
         return torch.stack([part.mean() for part in whole.split([len(x) for x in parts])])
 
     def _in_time(self, call: Call) -> Tensor | Lost:
         is_late = self.team.size == 1 and self.budget.exhausted == "max_seconds"
         return Lost.OVERDUE if is_late else self.plainly(call)
-
-
-def failures_as_worst(costs: Tensor, or_infinity: bool = False) -> Tensor:
-    """A rollout that fails counts as the worst of the others, with their range on top."""
-    works = costs.isfinite()
-    high, low = costs.where(works, -math.inf).max(), costs.where(works, math.inf).min()
-    margin = (high - low).where(high > low, high.abs() + 1)
-    worst = (high + margin).where(works.any(), math.inf if or_infinity else 0)
-    return costs.where(works, worst)

@@ -5,39 +5,43 @@ import warnings
 import torch
 from torch import Tensor
 
-from psotrain.nn.evolve.population import UnbatchedError
-from psotrain.nn.evolve.rollouts import Rollouts, failures_as_worst
+from psotrain.nn.evolve.population import reason_for
+from psotrain.nn.evolve.rollouts import CENTRES, Rollouts
+from psotrain.nn.model.failures import failures_as_worst
 from psotrain.swarm.random import Random
 
 _NOISES, _SHARE, _TOLERANCE = (0.1, 1.0, 10.0), 0.8, 0.1
 _MIXES = "a row's cost depends on other rows, or the rows are sorted or dropped"
 
 
-def obstacle(problem: Rollouts, weights: Tensor, random: Random) -> str | None:
+def obstacle(rollouts: Rollouts, weights: Tensor, is_random: bool, random: Random) -> str | None:
     """Return why it does not, if it does not, and None if the costs are too flat to tell.
 
     Two sets of weights are dealt to the rows at random. Each set then gets a plain call on all the
     same rows with the same seed, so that even an objective which draws noise has to agree.
     """
-    count, coordinates = problem.settings.centres, problem.coordinates
-    rows = random.integers(problem.count, 2 * count * problem.pairs)
+    count = CENTRES
+    rows = random.integers(rollouts.count, 2 * count * rollouts.pairs)
     for noise in _NOISES:
-        probes = coordinates.draw(weights.new_full((count,), noise), problem.pairs, random)
+        probes = rollouts.noise.draw(weights.new_full((count,), noise), rollouts.pairs, random)
         signs = random.jitter(*probes.dense.shape[:2]).sign()
-        signs[0, 0], first = 1, weights.new_zeros(count, problem.pairs)
+        signs[0, 0], first = 1, weights.new_zeros(count, rollouts.pairs)
         first[0, 0] = 1
-        change = coordinates.combined(probes, first)
+        change = rollouts.noise.combined(probes, first)
         try:
             with warnings.catch_warnings(action="ignore"):
                 centres = weights.expand(count, -1)
-                found = problem.in_one_call(centres, probes.alike(signs), rows, 0, records=False)
+                found = rollouts.in_one_call(centres, probes.alike(signs), rows, 0, records=False)
         except Exception as error:  # If the fault is its own, a plain call raises it again.
             return reason_for(error)
-        plain = [problem.plainly((weights + side * change, rows, 0)) for side in (1, -1)]
+        plain = [rollouts.plainly((weights + side * change, rows, 0)) for side in (1, -1)]
         # Noise that no seed reaches sets a floor under any agreement.
-        again = problem.plainly((weights + change, rows, 0)) if problem.is_random else plain[0]
-        found, plus, minus, again = failures_as_worst(torch.stack([found, *plain, again]))
-        signs = signs.repeat_interleave(problem.pairs // signs.shape[1], dim=1)
+        again = rollouts.plainly((weights + change, rows, 0)) if is_random else plain[0]
+        costs = failures_as_worst(
+            torch.cat([found, *(x.expand_as(found) for x in (*plain, again))])
+        )
+        found, plus, minus, again = costs.nan_to_num(0, 0, 0).view(4, -1)
+        signs = signs.repeat_interleave(rollouts.pairs // signs.shape[1], dim=1)
         expected = plus.where(torch.stack([signs, -signs], dim=1).flatten() > 0, minus)
         is_telling = (plus != minus) | (found != expected)
         # Chaos may carry a rounding error far in a few rows, so those are left out.
@@ -50,10 +54,3 @@ def obstacle(problem: Rollouts, weights: Tensor, random: Random) -> str | None:
         if miss > 2 * floor + 1e-3 * plus.abs().mean():
             return _MIXES
     return None
-
-
-def reason_for(error: Exception) -> str:
-    words = (str(error).strip().splitlines() or [type(error).__name__])[0]
-    return (
-        words if isinstance(error, UnbatchedError) else f"it fails on a population ({words[:160]})"
-    )

@@ -13,13 +13,14 @@ from psotrain.nn.guide.layers import Outputs
 from psotrain.nn.guide.meter import Meter
 from psotrain.nn.guide.penalty import Penalty
 from psotrain.nn.guide.prober import Prober
-from psotrain.nn.guide.relay import Relay, failures_as_worst
+from psotrain.nn.guide.relay import Relay
 from psotrain.nn.guide.sites import Gradient, Site
+from psotrain.nn.model.failures import failures_as_worst
 from psotrain.nn.model.formulas import Rows
 from psotrain.nn.planning.plan import Stage
+from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.nn.tracing.facts import Facts
 from psotrain.nn.tracing.watch import Watch
-from psotrain.nn.training_setup import TrainingSetup
 from psotrain.running.team import Team
 from psotrain.support.stored import State
 from psotrain.swarm.random import Random
@@ -145,7 +146,7 @@ class Estimator:
         return {"penalty": self.penalty and self.penalty.state()}
 
     def restore(self, state: State) -> None:
-        if self.penalty and state.get("penalty"):
+        if self.penalty and state["penalty"]:
             self.penalty.restore(state["penalty"])
 
     def _penalty_weight(self, rows: int) -> float:

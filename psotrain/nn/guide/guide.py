@@ -8,7 +8,6 @@ from functools import partial
 from torch import Tensor, nn
 
 from psotrain.fusing.fused import Fused
-from psotrain.fusing.watched import Watched
 from psotrain.nn.data.batch import Batch
 from psotrain.nn.data.sources import Rows, Source
 from psotrain.nn.guide.estimator import Estimator
@@ -17,10 +16,10 @@ from psotrain.nn.guide.meter import Meter
 from psotrain.nn.guide.sites import Site, Weights
 from psotrain.nn.planning.plan import Stage
 from psotrain.nn.planning.settings import GuideSettings
+from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.nn.tracing.facts import SQUARED_ERROR, Facts
 from psotrain.nn.tracing.traits import ModelTraits
 from psotrain.nn.tracing.watch import Watch
-from psotrain.nn.training_setup import TrainingSetup
 from psotrain.running.team import Team
 from psotrain.support.stored import State
 from psotrain.swarm.budget import Budget
@@ -76,7 +75,6 @@ class Guide:
         self.updates = self.batches = self.measured_at = 0
         self._planned_passes = self.estimator.passes
         self.fused = Fused("The guide's step", compiles, self._save)
-        self._model, self._reads = Watched(network.run, network.model), tuple[object, ...]()
 
     @property
     def round_updates(self) -> int:
@@ -164,7 +162,7 @@ class Guide:
         size = min(self.measured.batch_rows, wanted) if self.can_draw else self.measured.batch_rows
         batches = max(wanted // size, 1)
         watched = partial(self.watch, self.source, self._rows)
-        self._notice_changes()
+        self.fused.doubt()  # A callback may have changed the model since the last round.
         for _ in range(updates):
             wait = min(max(self.measured_at, soonest), latest)
             is_due = not 0 < self.updates < self.measured_at + wait
@@ -174,8 +172,10 @@ class Guide:
                 return
             if is_due:
                 self._measure(batches, size)
+                choices = self.estimator.choices
                 self.estimator.review(self.updates, watched, self.random)
-                self._notice_changes()
+                if choices != self.estimator.choices:
+                    self.fused.doubt()
             self._update()
 
     def start_over(self) -> None:
@@ -184,12 +184,6 @@ class Guide:
         self.measured_at = -self.settings.between_measures[0]  # So that it is due.
         for site in self.sites:
             site.momenta, site.energies = [], []
-
-    def _notice_changes(self) -> None:
-        """Record the step again if a number in it has changed, as a callback may change one."""
-        if (reads := (self._model.values(), self.estimator.choices)) != self._reads:
-            self._reads = reads
-            self.fused.doubt()
 
     def _measure(self, count: int, rows: int) -> None:
         watches = [self.watch(self.measured, rows) for _ in range(count)]

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from psotrain.fusing.live import live
 from psotrain.nn.guide.noise import Noise
 from psotrain.nn.guide.sites import Changes, Gradient, Probes, Site
-from psotrain.nn.model.statistics import USUAL_ACTIVATION, spread, target_statistics
-from psotrain.nn.model.whitening import Whitening
 from psotrain.nn.operations.base import Linear
 from psotrain.nn.operations.convolution import Convolution
 from psotrain.nn.planning.settings import GuideSettings
+from psotrain.nn.scaling.statistics import USUAL_ACTIVATION, spread, target_statistics
+from psotrain.nn.scaling.whitening import Whitening
 from psotrain.nn.tracing.facts import SiteFacts
 from psotrain.nn.tracing.traits import ModelTraits
 from psotrain.nn.tracing.watch import Call, Watch
@@ -159,7 +159,7 @@ class Dense(Outputs):
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        if state.get("whitening") is not None:
+        if state["whitening"] is not None:
             self.whitening = Whitening(**state["whitening"])
 
 

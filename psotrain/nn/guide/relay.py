@@ -8,7 +8,6 @@ traceable, whatever the loss is. See Williams (1992), and Berthet et al. (2020) 
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from psotrain.nn.tracing.rows import RowAxis
@@ -24,10 +23,3 @@ class Relay:
 
     def row_losses(self, z: Tensor) -> Tensor:
         return (self.axis.split(z, self.gradient.shape[1]) * self.gradient).sum(dim=(0, 2))
-
-
-def failures_as_worst(losses: Tensor) -> Tensor:
-    """Give a probe that failed the worst of its row's other losses, and their range on top."""
-    works = losses.isfinite()
-    high, low = (losses.where(works, end).aminmax(dim=0) for end in (-torch.inf, torch.inf))
-    return losses.where(works, 2 * high.max - low.min)

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from psotrain.nn.guide.noise import Noise
 from psotrain.nn.model.layers import padding_rows
 from psotrain.nn.model.network import Layout
-from psotrain.nn.model.statistics import default_scale
 from psotrain.nn.planning.settings import GuideSettings
+from psotrain.nn.scaling.statistics import default_scale
 from psotrain.nn.tracing.facts import SiteFacts
 from psotrain.nn.tracing.traits import ModelTraits
 from psotrain.nn.tracing.watch import Watch
@@ -116,7 +116,7 @@ class Site(ABC):
         return {key: getattr(self, key) for key in self.stored}
 
     def restore(self, state: State) -> None:
-        vars(self).update({key: state[key] for key in self.stored if key in state})
+        vars(self).update({key: state[key] for key in self.stored})
 
 
 class Weights(Site):

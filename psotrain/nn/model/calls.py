@@ -10,6 +10,7 @@ from torch import Tensor
 
 from psotrain.fusing.live import live
 from psotrain.nn.data.form import Arguments
+from psotrain.nn.model.failures import worst
 from psotrain.running.pool import Casualties, Lost
 from psotrain.support.missing import as_nan
 from psotrain.support.nested import Output, filled, map_tensors, tensors_in, unbound
@@ -62,9 +63,9 @@ class Calls:
 
     def count_failures_by(self, by_rows: Callable, first: Tensor, is_sum: bool) -> None:
         """From now on, a row that fails spares the rest. It counts as worse than any `first`."""
-        if len(works := first[first.isfinite()]):
+        if first.isfinite().any():
             self._by_rows, self._is_sum = by_rows, is_sum
-            self._worst = float(2 * works.max() - works.min()) / (len(first) if is_sum else 1)
+            self._worst = float(worst(first)) / (len(first) if is_sum else 1)
 
     @property
     def call(self) -> Callable[[tuple], Any]:
@@ -163,8 +164,8 @@ class Calls:
         if works.all() or not works.any():
             return rows.mean()
         self.failures += int((~works).sum())
-        worst = self._worst * (len(rows) if self._is_sum else 1)
-        return rows.where(works, rows[works].max().clamp(min=worst)).mean()
+        least = self._worst * (len(rows) if self._is_sum else 1)
+        return rows.where(works, rows[works].max().clamp(min=least)).mean()
 
 
 def _call(function: Callable, form: Arguments | None, item: tuple) -> Any:

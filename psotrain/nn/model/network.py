@@ -37,6 +37,10 @@ class Layout:
         """Return one flat vector, from tensors with no axis of particles."""
         return torch.cat([tensors[name].detach().reshape(-1) for name in self.shapes])
 
+    def join_each(self, weights: Weights) -> Tensor:
+        """The reverse of `split`, for `[particles, dim]`."""
+        return torch.cat([weights[name].reshape(len(weights[name]), -1) for name in self.shapes], 1)
+
 
 class Network:
     """The trainable weights of a model. A tied weight counts once, and a frozen one not at all.

@@ -7,10 +7,28 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import nn
 
+from psotrain.nn.model.network import Network
+from psotrain.support import checks
 from psotrain.support.internals import Operator
+from psotrain.support.precision import without_autocast
 
 _POWER_ITERATIONS = 30
 EXPORTED = "the model comes from torch.export: pass the module as it was before the export"
+
+
+@contextmanager
+def visiting(model: nn.Module, device: str | torch.device | None) -> Iterator[Network]:
+    """Yield the model's network, moved to `device` for the while."""
+    network = Network(model)
+    device = network.device if device is None else checks.device(device)
+    with without_autocast(device), made_plain(model):
+        if device == network.device:
+            yield network
+            return
+        try:
+            yield Network(model.to(device))
+        finally:
+            model.to(network.device)
 
 
 @contextmanager

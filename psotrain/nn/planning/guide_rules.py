@@ -38,6 +38,8 @@ def choose(facts: Facts, options: Options, base: Choices, why: str) -> Choices:
     return replace(
         base,
         stages=found,
+        guide="backprop" if options.backprop else True,
+        findings=(*(site.names for site in facts.sites), facts.stand_in and facts.stand_in[0]),
         max_evals=usual,
         batch_size=sizes.judged_batch,
         notes=(*base.notes, *(note for note, applies in notes.items() if applies)),

@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from psotrain.algorithms.registry import PSO_RANK
+from psotrain.algorithms.pso_rank import PSORank
+from psotrain.algorithms.registry import PSO_RANK, recall
+from psotrain.nn.planning.names import split_name
 from psotrain.nn.planning.settings import GuideSettings
 from psotrain.running.workers import count_of
 from psotrain.support import checks
@@ -23,15 +25,15 @@ class Options:
     Attributes:
         backprop: Whether the guide may use the chain rule.
         asked: The words for whatever settled `guide`.
-        was_open: Whether the caller left that open, though a checkpoint may have settled it.
-        earlier: The identity of a run that is being resumed, whose choices are kept.
+        may_switch: Whether the caller named no algorithm, so that another may take its place.
+        keeps_batches: Whether the data's batches are settled, even if that is all the rows.
     """
 
-    algorithm: str | Algorithm = PSO_RANK
+    algorithm: Algorithm = field(default_factory=PSORank)
+    may_switch: bool = True
     guide: bool | None = None
     backprop: bool = False
     asked: str = ""
-    was_open: bool = False
     solves: bool | None = None
     subspace: int | None = None
     box: tuple[float, ...] = ()
@@ -39,36 +41,33 @@ class Options:
     max_evals: int | None = None
     max_seconds: float | None = None
     workers: int = 1
-    compiles: bool = False
     settings: GuideSettings = field(default_factory=GuideSettings)
-    earlier: State = field(default_factory=dict)
+    keeps_batches: bool = False
 
     @property
     def may_batch(self) -> bool:
-        return self.batch_size is None and not self.earlier
+        return self.batch_size is None and not self.keeps_batches
 
 
 def read_options(given: Mapping[str, Any], budget: Budget, earlier: State) -> Options:
-    """`given` holds the arguments of `fit`."""
-    algorithm, guide, readout = given["algorithm"], given["guide"], given["readout"]
+    """`given` holds the arguments of `fit`, and `earlier` the identity of a run that it resumes."""
+    (algorithm, helper), guide, readout = (
+        split_name(given["algorithm"]),
+        given["guide"],
+        given["readout"],
+    )
     settings, subspace = GuideSettings(), given["subspace"]
-    if subspace is not None and subspace is not True:
-        subspace = checks.count("subspace", 0 if subspace is False else subspace, least=0)
+    if subspace is not None:
+        subspace = checks.count("subspace", subspace, least=0)
     if isinstance(guide, GuideSettings):
         settings, guide = guide, True
     if not isinstance(guide, bool) and guide not in ("auto", "backprop"):
         raise ValueError(f"guide must be True, False, 'auto' or 'backprop', not {guide!r}")
     checks.one_of("readout", readout, ("auto", "solve", "search"))
-    for suffix, named in (("+guide", True), ("+backprop", "backprop")):
-        if isinstance(algorithm, str) and algorithm.endswith(suffix):
-            if guide not in ("auto", named):
-                raise ValueError(f"algorithm={algorithm!r} cannot go with guide={guide!r}")
-            algorithm, guide = algorithm.removesuffix(suffix), named
-    if isinstance(algorithm, str) and algorithm.endswith("+readout") and readout != "search":
-        algorithm, readout = algorithm.removesuffix("+readout"), "solve"
+    guide = _agreed("guide", guide, {"+guide": True, "+backprop": "backprop"}, helper)
+    readout = _agreed("readout", readout, {"+readout": "solve"}, helper)
     box = _box(earlier.get("bounds") if given["bounds"] is None else given["bounds"])
-    if isinstance(algorithm, str) and algorithm.endswith("+box"):
-        algorithm, box = algorithm.removesuffix("+box"), box or USUAL_BOX
+    box = box or (USUAL_BOX if helper == "+box" else ())
     rival = "readout='solve'" if readout == "solve" else "subspace" if subspace is not None else ""
     if box and rival:
         raise ValueError(f"with bounds the swarm searches every weight, so not with {rival}")
@@ -78,27 +77,31 @@ def read_options(given: Mapping[str, Any], budget: Budget, earlier: State) -> Op
     asked = "you asked for it" if guide else "you passed guide=False"
     if guide == "auto" and (rival or algorithm != "auto"):
         guide, asked = False, f"you passed {rival}" if rival else "you named an algorithm"
-    if (was_open := guide == "auto") and earlier:
+    if guide == "auto" and "guide" in earlier:
         guide, asked = earlier["guide"], "the checkpoint's run began so"
-    if guide is True and earlier.get("links"):  # That call once gave backprop, unnamed.
-        guide = "backprop"
     return Options(
-        algorithm=PSO_RANK if algorithm == "auto" else algorithm,
+        algorithm=recall(PSO_RANK if algorithm == "auto" else algorithm, earlier, not box),
+        may_switch=algorithm == "auto" and not earlier,
         guide=None if guide == "auto" else bool(guide),
         backprop=guide == "backprop",
         asked=asked,
-        was_open=was_open,
         solves=earlier.get("readout") if readout == "auto" else readout == "solve",
-        subspace=subspace,
+        subspace=earlier.get("subspace") if subspace is None else subspace,
         box=box,
         batch_size=given["batch_size"],
+        keeps_batches=bool(earlier),
         max_evals=budget.max_evals,
         max_seconds=budget.max_seconds,
         workers=count_of(given["workers"]),
-        compiles=checks.flag("compile", given["compile"]),
         settings=settings,
-        earlier=earlier,
     )
+
+
+def _agreed(name: str, given: object, meanings: Mapping[str, object], helper: str) -> object:
+    """Return an argument, which the helper in the algorithm's name may have settled."""
+    if helper in meanings and given not in ("auto", meanings[helper]):
+        raise ValueError(f"an algorithm with {helper} cannot go with {name}={given!r}")
+    return meanings.get(helper, given)
 
 
 def _box(bounds: Any) -> tuple[float, ...]:

@@ -1,4 +1,4 @@
-"""A plan: as the phases take it, and as a user reads it."""
+"""A plan: as the methods take it, and as a user reads it."""
 
 from dataclasses import dataclass, replace
 
@@ -26,9 +26,13 @@ _METHODS = {
 """What a paper's methods section would say, by the helper's name."""
 
 
+def describe_method(algorithm: str, helper: str = "") -> str:
+    return f"Method: {_METHODS[helper].format(algorithm)}"
+
+
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """What `fit` runs, on which loss, with what share of the budget, and why. Print it to read it.
+    """What a training runs, on which loss, with what share of the budget, and why. Print it.
 
     Attributes:
         method: The full name of what runs, such as "pso-rank+guide".
@@ -46,7 +50,7 @@ class Plan:
 
 @dataclass(frozen=True, kw_only=True)
 class Stage:
-    """One phase of a run. Checkpoints store these fields.
+    """A part of a run. Checkpoints store these fields.
 
     Attributes:
         words: What it does, and why.
@@ -99,18 +103,20 @@ class Choices:
     """All that the planner chose.
 
     Attributes:
-        about: The size of the problem, in words.
-        spare_seconds: Those of `max_seconds` that the last passes over all the rows need.
+        guide: False, True or "backprop".
+        findings: What the stages' numbers refer to, such as the guide's layers.
+        closing_seconds: Those that the last passes over all the rows need.
         warning: Is set if a fallback will cost the user much.
     """
 
     algorithm: Algorithm
     stages: tuple[Stage, ...] = ()
-    about: str = ""
+    guide: bool | str = False
+    findings: tuple = ()
     max_evals: int | None = None
     batch_size: int | None = None
     solves: bool = False
-    spare_seconds: float = 0.0
+    closing_seconds: float = 0.0
     notes: tuple[str, ...] = ()
     changes: tuple[str, ...] = ()
     warning: str = ""
@@ -139,14 +145,19 @@ class Choices:
         return replace(self, changes=(*self.changes, *filter(None, changes)))
 
     @property
-    def plan(self) -> Plan:
-        helper = "+backprop" if any(stage.differentiates for stage in self.stages) else "+guide"
-        helper = helper * bool(self.stages[0].follows) + "+readout" * self.solves
-        helper += "+box" * bool(self.stages[0].box)
-        method = self.algorithm.name + helper
-        lines, begun = [f"{method}, on {self.about}"], 0
+    def helper(self) -> str:
+        if self.stages[0].follows:
+            return "+backprop" if any(stage.differentiates for stage in self.stages) else "+guide"
+        return "+readout" if self.solves else "+box" if self.stages[0].box else ""
+
+    @property
+    def method(self) -> str:
+        return self.algorithm.name + self.helper
+
+    @property
+    def description(self) -> tuple[str, ...]:
+        lines, begun = [], 0
         for number, stage in enumerate(self.stages, 1):
             share, begun = round(100 * stage.end) - begun, round(100 * stage.end)
             lines.append(f"{number}. {share}% of the budget: {stage.words}")
-        lines.append(f"Method: {_METHODS[helper].format(self.algorithm.name)}")
-        return Plan(method, self.notes + self.changes, tuple(lines))
+        return *lines, describe_method(self.algorithm.name, self.helper)

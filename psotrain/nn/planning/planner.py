@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-from psotrain.algorithms.registry import recall
 from psotrain.nn.planning import guide_rules, swarm_rules
 from psotrain.nn.planning.options import Options
 from psotrain.nn.planning.plan import Choices, Stage
@@ -19,12 +18,7 @@ def make_plan(facts: Facts, options: Options) -> Choices:
     if options.workers > 1 and facts.has_penalty:
         raise ValueError("workers cannot serve a loss that reads the model, which they do not have")
     is_guided, why = _takes_guide(facts, options)
-    rows = f"{facts.rows:,} rows" if math.isfinite(facts.rows) else "a stream of rows"
-    base = Choices(
-        algorithm=recall(options.algorithm, options.earlier, in_training=not options.box),
-        about=f"{facts.count():,} weights and {rows}",
-        warning=_cost_of_fallback(facts, options),
-    )
+    base = Choices(algorithm=options.algorithm, warning=_cost_of_fallback(facts, options))
     choices = (guide_rules if is_guided else swarm_rules).choose(facts, options, base, why)
     choices = replace(choices, notes=_notes(facts, options, choices.stages[0]) + choices.notes)
     choices = _with_time_to_close(choices, Sizes(facts, options).last_passes, options.max_seconds)
@@ -40,8 +34,8 @@ def _with_time_to_close(choices: Choices, needed: float, allowed: float | None) 
         f"Judging the start and the end on all rows takes about {needed:.0f} s, so max_seconds "
         "will be passed. Fewer rows would help, and so would workers for a slow loss."
     )
-    notes = (*choices.notes, *[note] * (needed > max(allowed / 2, 1)))
-    return replace(choices, spare_seconds=min(needed, allowed / 2), notes=notes)
+    notes = (*choices.notes, note) if needed > max(allowed / 2, 1) else choices.notes
+    return replace(choices, closing_seconds=needed, notes=notes)
 
 
 def _takes_guide(facts: Facts, options: Options) -> tuple[bool, str]:

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from psotrain.algorithms.pso_rank_cma import PSORankCMA
-from psotrain.algorithms.registry import PSO_RANK
 from psotrain.nn.data.sources import USUAL_BATCH
 from psotrain.nn.planning.options import Options
 from psotrain.nn.planning.plan import Choices, Stage
@@ -25,7 +24,7 @@ def choose(facts: Facts, options: Options, base: Choices, why: str) -> Choices:
     stage, searched = _search(facts, options, solved, why), facts.count() - facts.count(solved)
     size = minibatches(facts, options) if stage.subspace and not solved else facts.batch_size
     is_steady = size is None and not facts.is_random
-    is_open = options.algorithm is PSO_RANK and options.subspace is None and not options.earlier
+    is_open = options.may_switch and options.subspace is None
     if is_open and is_steady and 0 < searched <= MOST_FOR_CMA:
         base = replace(base, algorithm=PSORankCMA())
     evals = DEFAULT_EVALS["solve" if solved else "search"] if searched or not is_steady else 1
@@ -58,14 +57,11 @@ def _subspace(facts: Facts, options: Options, solved: tuple) -> tuple[tuple[str,
         options.subspace,
         {n: x for n, x in facts.linear_inputs.items() if n not in solved},
     )
-    if given is None and options.earlier:
-        return tuple(options.earlier["subspace layers"]), options.earlier["subspace"]
     if given is None:
         wide = (
             n for n, x in widths.items() if x >= _WIDE_INPUTS and facts.sizes[n] >= _WIDE_WEIGHTS
         )
         return tuple(wide), _USUAL_DIRECTIONS
-    count = _USUAL_DIRECTIONS if given is True else given
-    if not (names := tuple(name for name, x in widths.items() if 0 < count < x)) and count:
-        raise ValueError(f"subspace={count} needs an nn.Linear with more than {count} inputs")
-    return names, count
+    if not (names := tuple(name for name, x in widths.items() if 0 < given < x)) and given:
+        raise ValueError(f"subspace={given} needs an nn.Linear with more than {given} inputs")
+    return names, given

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-from psotrain.nn.evolve.problem import SpentError
 from psotrain.nn.model.network import Network
 from psotrain.nn.policy.actors import Actors
 from psotrain.nn.policy.environments import Environments
 from psotrain.nn.policy.episodes import Episodes, Limits, Player
 from psotrain.nn.policy.spaces import Spaces
+from psotrain.nn.run.task import SpentError
 from psotrain.running.pool import Casualties, Lost
 from psotrain.running.team import Team
 from psotrain.running.workers import Workers, count_of, mapping
@@ -59,20 +59,18 @@ class Arena:
             if self.pool and not isinstance(found := self.pool([None])[0], Lost):
                 player.environments.size, player.environments.note = found
 
-    def play(
-        self, weights: Tensor, seeds: np.ndarray, horizon: float = math.inf, mark: int = 0
-    ) -> Episodes:
-        """Return episodes that ended, or that reached the horizon."""
+    def play(self, weights: Tensor, seeds: np.ndarray) -> Episodes:
+        """Return episodes that have ended."""
         budget, affordable = self.budget, math.inf
         if budget.max_evals is not None:
             affordable = budget.left // len(seeds)
         if affordable < 1:
-            raise SpentError("max_steps")
+            raise SpentError("max_evals")
         seconds = (budget.max_seconds or math.inf) - budget.spare_seconds - budget.clock
-        found = self.freely(weights, seeds, Limits(min(affordable, horizon), seconds, mark))
+        found = self.freely(weights, seeds, Limits(affordable, seconds))
         budget.charge(int(found.lengths.sum()))
-        if len(cut := found.lengths[found.is_cut & (found.lengths < horizon)]):
-            raise SpentError("max_steps" if cut.min() == affordable else "max_seconds")
+        if len(cut := found.lengths[found.is_cut]):
+            raise SpentError("max_evals" if cut.min() == affordable else "max_seconds")
         return found
 
     def freely(self, weights: Tensor, seeds: np.ndarray, limits: Limits) -> Episodes:

@@ -60,6 +60,14 @@ class Environments:
         with suppress(AttributeError):
             self.time_limit = env.get_wrapper_attr("_max_episode_steps")
 
+    @property
+    def note_on_frozen(self) -> str:
+        names = " and ".join(sorted({type(wrapper).__name__ for wrapper in self.frozen}))
+        return names and (
+            f"The statistics of {names} are held as they were, since each copy would learn its "
+            "own. psotrain normalises by itself, so leave that out, also where the policy is used."
+        )
+
     def vector_of(self, count: int) -> VectorEnv:
         """Return one with at least so many environments."""
         if self.vector is None and count not in self._vectors:

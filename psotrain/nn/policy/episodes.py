@@ -21,11 +21,10 @@ _ENDLESS, _NUMBERS_TO_KEEP = 20_000, 2**16
 
 @dataclass(frozen=True)
 class Limits:
-    """Episodes are cut after so many `steps` or `seconds`. `mark` is where `early` is taken."""
+    """Episodes are cut after so many `steps` or `seconds`."""
 
     steps: float = math.inf
     seconds: float = math.inf
-    mark: int = 0
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,8 @@ class Episodes:
     """One entry for each episode, but for a sample of the observations."""
 
     returns: np.ndarray
-    early: np.ndarray
+    first: np.ndarray
+    """The reward of the first step."""
     lengths: np.ndarray
     is_cut: np.ndarray
     observations: np.ndarray
@@ -48,7 +48,7 @@ class Episodes:
         )
 
     def in_order(self, order: np.ndarray) -> "Episodes":
-        each = self.returns, self.early, self.lengths, self.is_cut
+        each = self.returns, self.first, self.lengths, self.is_cut
         return Episodes(*(x[order] for x in each), observations=self.observations)  # type: ignore[misc]
 
 
@@ -83,7 +83,7 @@ class Player:
         # In older gymnasium, other vectors of the same class overwrite this one's metadata.
         mode = getattr(vector.unwrapped, "autoreset_mode", vector.metadata.get("autoreset_mode"))
         must_reset = getattr(mode, "name", "") == "DISABLED"
-        returns, early, lengths = np.zeros(len(slots)), np.zeros(len(slots)), 0 * slots
+        returns, first, lengths = np.zeros(len(slots)), np.zeros(len(slots)), 0 * slots
         seed = [seeds[slot] for slot in slots] if self.takes_seeds else seeds[0]
         observations, kept, stride, step = self._called(vector.reset, 0, seed=seed)[0], [], 1, 0
         while is_live.any() and step < limits.steps and (not step or time.monotonic() < deadline):
@@ -100,11 +100,11 @@ class Player:
             returns += np.where(is_live, rewards, 0)
             if not np.isfinite(returns).all():
                 raise ValueError(f"the environment gave a reward of NaN or infinity at step {step}")
-            early, lengths = returns.copy() if step == limits.mark else early, lengths + is_live
+            first, lengths = returns.copy() if step == 1 else first, lengths + is_live
             is_live = is_live & ~(has_ended := np.logical_or(*ends))
             if must_reset and has_ended.any():
                 observations = vector.reset(options={"reset_mask": has_ended})[0]
-        found = returns, early, lengths, is_live
+        found = returns, first, lengths, is_live
         return Episodes(*(x[:count] for x in found), observations=np.concatenate(kept))  # type: ignore[misc]
 
     def _checked(self, observations: Any, is_live: np.ndarray, step: int) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Train a policy on an environment."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,9 @@ import torch
 from torch import nn
 
 from psotrain.nn.model.modes import flagged
-from psotrain.nn.planning.plan import Plan
+from psotrain.nn.run.options import RunOptions
+from psotrain.nn.run.result import TrainingResult
+from psotrain.nn.run.train import train
 from psotrain.running.loop import Callback
 from psotrain.running.workers import Workers
 from psotrain.swarm.algorithm import Algorithm
@@ -20,23 +23,19 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class PolicyResult:
-    """The outcome of `fit_policy`.
+class PolicyResult(TrainingResult):
+    """The outcome of `fit_policy`. `best_loss` is minus `mean_return`, and `evals` are steps.
+
+    `history` holds the mean return at the latest check, after each generation.
 
     Attributes:
         mean_return: That of the trained policy, on 20 fresh episodes that chose nothing, or on as
             many as `max_seconds` leaves time for.
         steps: Those taken in the environments, without the 20 episodes.
-        history: The mean return at the latest check, after each generation. Its `evals` are steps.
-        method: What ran, such as "pso-rank+guide".
-        plan: What ran and why, with what ended it.
     """
 
     mean_return: float
     steps: int
-    history: History = field(repr=False)
-    method: str
-    plan: Plan = field(repr=False)
     _policy: nn.Module = field(repr=False)
     _spaces: "Spaces" = field(repr=False)
 
@@ -85,7 +84,8 @@ def fit_policy(
             of an episode is None.
         env: A gymnasium id, an environment, a function that makes one, or a vector environment.
         algorithm: "auto" follows mirrored probes, whose noise and step PSO-rank decides. A name
-            from `list_algorithms()`, or an object from `psotrain.algorithms`, runs alone.
+            from `list_algorithms()`, or an object from `psotrain.algorithms`, runs alone. With
+            "+guide" after the name, it takes PSO-rank's place.
         max_steps: The most steps to take in the environments. With no limit given, a million.
         max_seconds: The time allowed for the whole call.
         target: Stops the run once the mean return is reliably this high.
@@ -104,9 +104,17 @@ def fit_policy(
         >>> result.mean_return > 90
         True
     """
-    given = dict(locals())
+    options = RunOptions.of("fit_policy", "steps", locals() | {"distributed": True})
     if not find_spec("gymnasium"):
         raise ImportError("fit_policy needs gymnasium: install psotrain's extra `policy`")
-    from psotrain.nn.policy.job import train
+    from psotrain.nn.policy.build import build
 
-    return PolicyResult(**train(**given))
+    result, task = train(policy, options, partial(build, env=env))
+    costs = result.history
+    return PolicyResult(
+        **vars(replace(result, history=History(-costs.run_losses, costs.run_evals, costs.seconds))),
+        mean_return=-result.best_loss,
+        steps=result.evals,
+        _policy=policy,
+        _spaces=task.arena.player.actors.spaces,
+    )

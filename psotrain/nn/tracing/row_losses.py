@@ -151,10 +151,8 @@ class LossTrial:
         return bool(factor > 0 and is_close)
 
 
-def try_loss(
-    traits: ModelTraits, facts: Facts, needs_stand_in: bool, test: GradientTest | None
-) -> Facts:
-    """Add the loss's facts. A run that began under a stand-in `needs` it again."""
+def try_loss(traits: ModelTraits, facts: Facts, test: GradientTest | None) -> Facts:
+    """Add the loss's facts."""
     if traits.loss.kind is not None:
         rows = by_first(KNOWN[traits.loss.kind])
         return replace(facts, loss="traced", own_rows=rows, is_differentiable=test is not None)
@@ -173,10 +171,8 @@ def try_loss(
         can_call = kind != "tied" or traits.of_loss.takes_small_batches
         stand_in, is_smooth = None, can_call and test is not None and trial.passes(test)
         is_flat = not can_call or (not is_smooth and trial.is_flat(rows))
-        if is_flat or needs_stand_in or not (kind == "traced" or is_smooth or facts.has_penalty):
-            stand_in = find_stand_in(
-                traits, trial.calls.whole, trial.base, trial.targets, needs_stand_in
-            )
+        if is_flat or not (kind == "traced" or is_smooth or facts.has_penalty):
+            stand_in = find_stand_in(traits, trial.calls.whole, trial.base, trial.targets)
         call, few = (0.0, 0.0) if traits.loss.traceable else map(trial.seconds, (2, len(order)))
     return replace(
         facts,

@@ -71,15 +71,6 @@ def _calls_model(traits: ModelTraits) -> bool:
     return traits.network.model in calls
 
 
-def regrouped(sites: tuple[SiteFacts, ...], stored: list[list[str]]) -> tuple[SiteFacts, ...]:
-    """Return the sites as a checkpoint has them. Its release may have told layers apart otherwise.
-
-    Any parameters can be probed at their weights, so every grouping has its sites.
-    """
-    ours, work = {site.names: site for site in sites}, max(site.work for site in sites)
-    return tuple(ours.get(tuple(x)) or SiteFacts("weights", tuple(x), 0, work) for x in stored)
-
-
 def _sites(parameters: dict[str, Tensor], watch: Watch, other: Watch) -> tuple[SiteFacts, ...]:
     layers, strays, found = defaultdict[tuple, list[int]](list), set(watch.strays), []
     if [call.key for call in watch.calls] == [call.key for call in other.calls]:

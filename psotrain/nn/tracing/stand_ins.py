@@ -20,11 +20,11 @@ _FAR = 50.0
 
 
 def find_stand_in(
-    traits: ModelTraits, whole: Whole, outputs: Output, target: Targets, is_needed: bool = False
+    traits: ModelTraits, whole: Whole, outputs: Output, target: Targets
 ) -> tuple[str, Rows] | None:
     """Return the first stand-in that suits the targets, and whose ideal output the loss prefers.
 
-    Of several outputs, it is for the first. One `is_needed` by a run that began under it.
+    Of several outputs, it is for the first.
     """
     output, *others = tensors_in(outputs)
     if not output.is_floating_point() or traits.sample.target.eq(target[0][0]).all():
@@ -36,7 +36,7 @@ def find_stand_in(
 
     reach = _reachable(traits)
     is_probability = bool(reach.min() >= 0 and reach.max() <= 1)
-    for name, rows, ideal in (allowed := _stand_ins(output, target[0], is_probability)):
+    for name, rows, ideal in _stand_ins(output, target[0], is_probability):
         with suppress(Exception), warnings.catch_warnings(action="ignore"):
             ideal, is_numbers = ideal.reshape(output.shape).to(output.dtype), name == SQUARED_ERROR
             if is_numbers and not (traits.regression_layer or _is_among(ideal, reach)):
@@ -52,7 +52,7 @@ def find_stand_in(
                 continue
             if right.isfinite() and not all(loss(x) <= right + margin for x in wrong):
                 return name, by_first(rows)
-    return (allowed[-1][0], by_first(allowed[-1][1])) if is_needed and allowed else None
+    return None
 
 
 def _reachable(traits: ModelTraits) -> Tensor:

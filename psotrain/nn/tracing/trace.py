@@ -22,7 +22,6 @@ def trace(
     source: Source,
     evaluator: str,
     for_guide: bool = True,
-    needs_stand_in: bool = False,
     gradient_test: GradientTest | None = None,
 ) -> Facts:
     """Try the model, at the weights that training would start from, and leave it as it was."""
@@ -47,15 +46,13 @@ def trace(
             is_traceable=traits.loss.traceable,
         )
         try:
-            return _probed(traits, facts, needs_stand_in, gradient_test) if for_guide else facts
+            return _probed(traits, facts, gradient_test) if for_guide else facts
         except ObstacleError as error:
             return replace(facts, obstacle=str(error))
 
 
-def _probed(
-    traits: ModelTraits, facts: Facts, needs_stand_in: bool, test: GradientTest | None
-) -> Facts:
-    facts = try_loss(traits, find_sites(traits, facts), needs_stand_in, test)
+def _probed(traits: ModelTraits, facts: Facts, test: GradientTest | None) -> Facts:
+    facts = try_loss(traits, find_sites(traits, facts), test)
     if not (facts.loss or facts.stand_in):
         raise ObstacleError("your loss fails on small batches, and no surrogate loss suits it")
     is_cheap = facts.is_differentiable or (facts.loss == "traced" and not facts.is_staircase)

@@ -1,0 +1,141 @@
+"""The task and the method that `fit` makes of its arguments."""
+
+import sys
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from torch.utils.data import DataLoader
+
+from psotrain.nn.backprop.estimator import BackpropEstimator
+from psotrain.nn.backprop.losses import has_gradient
+from psotrain.nn.data.form import Signature
+from psotrain.nn.data.loaders import refuse_shards
+from psotrain.nn.guide.estimator import Estimator
+from psotrain.nn.guide.guide import Guide
+from psotrain.nn.methods.base import SwarmMethod
+from psotrain.nn.methods.boxed import BoxedSearch
+from psotrain.nn.methods.finishing import FinishingSearch
+from psotrain.nn.methods.guided import Guided
+from psotrain.nn.methods.stages import Stages
+from psotrain.nn.methods.subspace import SubspaceSearch
+from psotrain.nn.methods.swarm import SwarmSearch
+from psotrain.nn.planning.options import Options, read_options
+from psotrain.nn.planning.plan import Choices, Stage
+from psotrain.nn.planning.planner import make_plan
+from psotrain.nn.run.opening import Run
+from psotrain.nn.supervised.setup import TrainingSetup
+from psotrain.nn.supervised.task import DataTask
+from psotrain.nn.tracing.facts import Facts
+from psotrain.nn.tracing.trace import trace
+from psotrain.running.workers import mapping
+
+_FOR_A_LOOP = "For an objective that calls the model itself, use evolve(model, objective, data)."
+
+
+def build(run: Run, given: Mapping[str, Any]) -> tuple[DataTask, Stages]:
+    """`given` holds the arguments of `fit`."""
+    options = read_options(given, run.budget, run.file.earlier)
+    setup = _read(run, given["data"], given["loss_fn"], given["batch_size"])
+    facts = _trace(run, setup, options)
+    choices = make_plan(facts, options)
+    if choices.warning:
+        warnings.warn(choices.warning, stacklevel=4)
+    setup = setup.arranged(choices.solves, choices.batch_size)
+    setup.ridge = run.file.recall("ridge", None) or (0.0 if run.file.state else setup.ridge)
+    choices = replace(choices, notes=(*choices.notes, *_admit(run, setup, options)))
+    run.budget.max_evals = choices.max_evals
+    _hire_workers(run, setup, options)
+    task = DataTask(setup, run.budget, run.team, run.options.patience)
+    task.compiles, task.has_callback = run.options.compile, run.options.callback is not None
+    task.closing_seconds = choices.closing_seconds
+
+    def make(stage: Stage, is_first: bool) -> SwarmMethod:
+        particles = run.options.particles if is_first else None
+        known = _trace(run, setup, options) if stage.is_plain and stage.follows else facts
+        return _method(task, choices, stage, particles, known, options)
+
+    def replan() -> Stage:
+        anew = _trace(run, setup, options)
+        is_guided = bool(choices.stages[0].follows) and not anew.obstacle
+        plain = replace(options, guide=is_guided, solves=choices.solves, workers=1, subspace=0)
+        return make_plan(anew, replace(plain, keeps_batches=True)).stages[-1]
+
+    return task, Stages(task, choices, make, replan)
+
+
+def _read(run: Run, data: Any, loss_fn: Any, batch_size: int | None) -> TrainingSetup:
+    if callable(data):
+        raise TypeError(f"data must be (inputs, targets), not a function. {_FOR_A_LOOP}")
+    if callable(loss_fn) and Signature.of(loss_fn).names[:1] == ("model",):
+        raise TypeError(f"loss_fn gets the model's output, and not the model. {_FOR_A_LOOP}")
+    if run.options.distributed:
+        refuse_shards(data)
+    if batch_size is None and run.file.state is not None and not isinstance(data, DataLoader):
+        batch_size = run.file.recall("batch size", None) or sys.maxsize
+    return TrainingSetup(run.network, data, loss_fn, run.seed, batch_size, run.options.validation)
+
+
+def _trace(run: Run, setup: TrainingSetup, options: Options) -> Facts:
+    test = has_gradient if options.backprop else None
+    facts = trace(setup.traits, setup.source, setup.path, options.guide is not False, test)
+    if any(run.team.gather(lambda: setup.traits.of_loss.noise > 0)) and run.team.size > 1:
+        facts = replace(facts, obstacle="the ranks cannot agree on noise that no seed reaches")
+    closing = setup.closing_seconds() if run.budget.max_seconds else 0.0
+    seconds, closing = run.team.from_leader(lambda: (facts.seconds, closing))
+    return replace(facts, seconds=seconds, closing_seconds=closing)
+
+
+def _admit(run: Run, setup: TrainingSetup, options: Options) -> list[str]:
+    """Bring the start into any bounds, since it is kept unless it is beaten. Return the notes."""
+    start, notes = setup.start, []
+    if options.box:
+        setup.start, run.given = start.clamp(*options.box), run.given.clamp(*options.box)
+    if not start.equal(setup.start):
+        notes.append("The model's own weights are clipped to the bounds.")
+    if run.narrow:
+        notes.append(
+            "The model is trained and judged in float32, and the weights that are kept are "
+            f"rounded to {run.narrow}."
+        )
+    if setup.traits.loss.is_on_host:
+        notes.append(
+            "Your loss cannot read tensors on the device, so each call copies them to the CPU."
+        )
+    return notes
+
+
+def _hire_workers(run: Run, setup: TrainingSetup, options: Options) -> None:
+    if not (loss := setup.traits.loss).traceable:
+        pool = mapping(loss.call, run.options.workers, run.budget.is_overdue)
+        loss.pool, loss.workers = run.undo.enter_context(pool), options.workers
+        loss.reads_model = setup.traits.of_loss.reads_model
+        run.undo.callback(setattr, loss, "pool", None)
+
+
+def _method(
+    task: DataTask, choices: Choices, stage: Stage, particles: int | None, facts: Facts,
+    options: Options,
+) -> SwarmMethod:  # fmt: skip
+    algorithm = choices.algorithm
+    if stage.follows:
+        estimator = BackpropEstimator if stage.differentiates else Estimator
+        guide = Guide(
+            task.setup,
+            facts,
+            stage,
+            options.settings,
+            task.budget,
+            task.team,
+            task.compiles,
+            estimator,
+        )
+        return Guided(task, algorithm, particles, guide)
+    if stage.box:
+        return BoxedSearch(task, algorithm, particles, stage)
+    if stage.subspace:
+        return SubspaceSearch(task, algorithm, particles, stage)
+    if stage.names:
+        return FinishingSearch(task, algorithm, particles, stage)
+    return SwarmSearch(task, algorithm, particles)

@@ -1,0 +1,145 @@
+"""The task and the method that `evolve` makes of its arguments."""
+
+import copy
+import math
+import numbers
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import nn
+
+from psotrain.algorithms.registry import PSO_RANK, recall
+from psotrain.nn.data.form import Signature
+from psotrain.nn.data.splitting import held_out_rows
+from psotrain.nn.evolve.noise import Noise
+from psotrain.nn.evolve.objective import Plainly, Together
+from psotrain.nn.evolve.rollouts import CENTRES, ROWS_IN_A_CALL, Rollouts
+from psotrain.nn.evolve.starts import Starts
+from psotrain.nn.evolve.task import DEFAULT_ROLLOUTS, OBSERVED_ROWS, ObjectiveTask
+from psotrain.nn.methods.mirrored import Mirrored
+from psotrain.nn.methods.swarm import SwarmSearch
+from psotrain.nn.model.modes import in_eval_mode
+from psotrain.nn.model.network import Network
+from psotrain.nn.planning.names import split_name
+from psotrain.nn.run.method import Method
+from psotrain.nn.run.opening import Run
+from psotrain.nn.scaling.layers import Observer
+from psotrain.running.workers import count_of, mapping
+from psotrain.support import checks
+from psotrain.support.defaults import DefaultName
+
+_MOST_FOR_CMA, _TRIAL_ROWS = 500, 64
+_MOST_PAIRS = {True: 30, False: 255}
+"""Around each centre, by whether that is on a CPU."""
+_FEWEST_UPDATES = 200
+"""A smaller budget gets fewer pairs."""
+
+
+def build(
+    run: Run, objective: Callable, data: object, vectorized: bool | str
+) -> tuple[ObjectiveTask, Method]:
+    _check_objective(objective, data)
+    run.undo.enter_context(in_eval_mode(run.network.model))
+    starts, held_out = _starts(data, run)
+    task = _task(run, Plainly(objective, run.network, starts), held_out, vectorized)
+    if count_of(workers := run.options.workers) > 1:
+        pool = mapping(_remote(task.plainly), workers, run.budget.is_overdue)
+        task.rollouts.pool = run.undo.enter_context(pool)
+    return task, _method(run, task)
+
+
+def _check_objective(objective: Any, data: Any) -> None:
+    if not callable(objective):
+        raise TypeError("evolve takes the model, then objective(model, rows), and then the data")
+    takes, count = Signature.of(objective), 1 if data is None else 2
+    if not takes.fewest <= count <= takes.most:
+        wanted = "with no data, objective(model)" if data is None else "objective(model, rows)"
+        raise TypeError(f"evolve calls {wanted}, but yours takes ({', '.join(takes.names)})")
+
+
+def _starts(data: Any, run: Run) -> tuple[Starts | None, Starts | None]:
+    validation, device = run.options.validation, run.network.device
+    if data is None:
+        if validation is not None:
+            raise ValueError("validation needs data: with none, the objective takes no rows")
+        return None, None
+    starts = Starts(data, device)
+    if not isinstance(validation, numbers.Real):
+        return starts, None if validation is None else Starts(validation, device, "validation")
+    is_held = held_out_rows(starts.count, float(validation), run.seed)
+    kept, held = (starts.take(mask.nonzero()[:, 0]) for mask in (~is_held, is_held))
+    return Starts(kept, device), Starts(held, device)
+
+
+def _task(
+    run: Run, plainly: Plainly, held_out: Starts | None, vectorized: bool | str
+) -> ObjectiveTask:
+    """Two plain calls show the layers, and whether the objective draws noise."""
+    network, starts, options = run.network, plainly.starts, run.options
+    if vectorized != "auto" and checks.flag("vectorized", vectorized) and starts is None:
+        raise ValueError("vectorized=True needs data, so that each row can have its own weights")
+    rows, weights = torch.arange(min(starts.count if starts else 1, _TRIAL_ROWS)), network.read()
+    first = plainly((weights, rows, 0), seen := Observer(network, OBSERVED_ROWS))
+    is_random = not first.allclose(plainly((weights, rows, 1)), 1e-3, equal_nan=True)
+    if not (seen.used or _is_opaque(network.model)):
+        raise ValueError("the objective never uses the weights of the model that it is given")
+    noise = Noise(network, {weight: layer.bias for weight, layer in seen.samples().items()})
+    together = None
+    if starts and vectorized:
+        together = Together(plainly, starts, options.compile, options.callback is not None)
+    rollouts = Rollouts(run, plainly, together, noise, must_batch=vectorized is True)
+    validation = replace(plainly, starts=held_out) if held_out else None
+    task = ObjectiveTask(run, rollouts, validation, any(run.team.gather(lambda: is_random)))
+    task.unused = tuple(name for name in network.parameters if name not in seen.used)
+    return task
+
+
+def _method(run: Run, task: ObjectiveTask) -> Method:
+    particles, (name, helper) = run.options.particles, split_name(run.options.algorithm, ["+guide"])
+    task.is_guided = bool(helper)
+    if name == "auto":
+        # With one steady number for few weights, there are no rows for pairs to learn from.
+        is_small = task.rollouts.count == 1 and len(task.start) <= _MOST_FOR_CMA and task.is_steady
+        task.is_guided = bool(helper) or run.file.earlier.get("guide", not is_small)
+        name = PSO_RANK if task.is_guided else DefaultName("cma-es")
+    algorithm = recall(name, run.file.earlier, in_training=True)
+    if not task.is_guided:
+        swarm = SwarmSearch(task, algorithm, particles)
+        task.share_out(swarm.size, 2 * swarm.size * ROWS_IN_A_CALL)
+        return swarm
+    if particles is None:
+        affordable = run.budget.max_evals or run.team.from_leader(lambda: _affordable(task))
+        most = 2 * CENTRES * _MOST_PAIRS[task.start.is_cpu]
+        particles = max(min(int(affordable) // _FEWEST_UPDATES, most), 2 * CENTRES)
+    particles = checks.count("particles", particles, 2 * CENTRES)
+    task.share_out(particles, particles)
+    return Mirrored(task, algorithm)
+
+
+def _affordable(task: ObjectiveTask) -> float:
+    """Return the rollouts that `max_seconds` pays for, if the objective takes its rows in turn."""
+
+    def seconds(rows: int) -> float:
+        began = time.perf_counter()
+        task.plainly((task.start, torch.arange(rows) % task.rollouts.count, 0))
+        return time.perf_counter() - began
+
+    if task.plainly.starts is None or (many := seconds(32)) <= 4 * seconds(2):
+        return DEFAULT_ROLLOUTS
+    return min(32 * (task.budget.max_seconds or math.inf) / many, DEFAULT_ROLLOUTS)
+
+
+def _remote(plainly: Plainly) -> Plainly:
+    """A worker's objective may name the model itself, so a copy is made only off the CPU."""
+    network, cpu = plainly.network, torch.device("cpu")
+    if network.device == cpu:
+        return plainly
+    starts = plainly.starts and Starts(plainly.starts.parts, cpu)
+    return Plainly(plainly.function, Network(copy.deepcopy(network.model).cpu()), starts)
+
+
+def _is_opaque(model: nn.Module) -> bool:
+    return any(isinstance(module, torch.jit.ScriptModule) for module in model.modules())

@@ -1,0 +1,250 @@
+"""A policy's episodes in an environment, as a task."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from psotrain.nn.methods.restarts import LAST_SHARE
+from psotrain.nn.model.network import Weights
+from psotrain.nn.policy.arena import Arena
+from psotrain.nn.policy.episodes import Episodes, Limits
+from psotrain.nn.policy.scaling import Normalisation
+from psotrain.nn.run.loop_task import TRAINING_SEEDS, Combining, LoopTask
+from psotrain.nn.run.method import Method
+from psotrain.nn.run.opening import Run
+from psotrain.nn.run.task import SpentError
+from psotrain.support.stored import State
+from psotrain.swarm.random import Random
+from psotrain.swarm.result import Status
+
+_DEFAULT_STEPS = 1_000_000
+_PAIRS, _UPDATES = (8, 32), 300
+"""Short episodes get more pairs, until the budget pays for only so many updates."""
+_CHECK_EPISODES, _FRESH_EPISODES, _RIVALS = 4, 20, 16
+_CHECK, _LAST_CHOICE, _TARGET, _RESULT = range(4)
+"""What episodes are played for, beside training. Each has seeds of its own."""
+_CHOICE_SHARE, _MOST_TO_CHOOSE = 0.03, 80
+_BONUS_SHARE, _GRACE_SECONDS = 0.98, 1.0
+_STORED = ("length", "bonus", "checked_at", "latest", "lowest", "is_fresh")
+
+
+@dataclass(frozen=True)
+class _Status(Status):
+    def _summary(self) -> str:
+        return f"return {-self.best_loss:.4g}, {self.evals:,} steps"
+
+
+class GymTask(LoopTask):
+    """A cost is minus a return, and a centre of mirrored pairs is a point of the preconditioner.
+
+    Attributes:
+        length: The mean length of the latest whole episodes.
+        bonus: The reward for a step in which the policy does nothing.
+        is_fresh: Whether the search began anew, and not from the weights that it was given.
+    """
+
+    check_share, first_step, group = 0.07, 1.0, 4
+
+    def __init__(self, run: Run, arena: Arena) -> None:
+        super().__init__(run, _DEFAULT_STEPS)
+        self.arena, self.environments, self.given = arena, arena.player.environments, run.given
+        self.normalisation = Normalisation(arena.player.actors)
+        self.unused = tuple(sorted(self.normalisation.unused))
+        self.target = -math.inf if run.options.target is None else -run.options.target
+        self.about = f"{len(self.start):,} weights and {self.environments.name}"
+        self.length, self.bonus, self.is_fresh = math.inf, 0.0, False
+        self._seen, self._fresh_episodes = list[Episodes](), _FRESH_EPISODES
+
+    @property
+    def identity(self) -> State:
+        return {"environment": self.environments.name, "guide": self.is_guided}
+
+    @property
+    def notes(self) -> list[str]:
+        actors, first = self.arena.player.actors, ", ".join(self.normalisation.first)
+        notes = {
+            f"Observations are normalised as it runs, and that is folded into {first}.": first,
+            "Observations are left raw, since no plain linear layer takes them, into which a "
+            "normalisation could be folded. Keep them of about unit size.": not first,
+            "The policy gets each observation as one row of numbers, as gymnasium.spaces.flatten "
+            "gives it.": actors.spaces.is_flat,
+            "The policy is called once for each environment, which is slow, since vmap cannot "
+            "batch it.": not actors.is_batched,
+            "The search began anew, since the given weights did no better than random "
+            "ones.": self.is_fresh,
+            f"max_seconds left time for {self._fresh_episodes} of the fresh episodes, which give "
+            "mean_return.": self._fresh_episodes < _FRESH_EPISODES,
+        }
+        said = (note for note, applies in notes.items() if applies)
+        return [*said, self.environments.note, self.environments.note_on_frozen]
+
+    @property
+    def scaling(self) -> State:
+        return self.normalisation.sums
+
+    @scaling.setter
+    def scaling(self, sums: State) -> None:
+        self.normalisation.sums = sums
+        self.preconditioner = self.normalisation.preconditioner()
+
+    @property
+    def centres(self) -> int:
+        steps, (fewest, most) = (self.budget.max_evals or _DEFAULT_STEPS) / _UPDATES, _PAIRS
+        return int(min(max(steps / self.length / 2, fewest), most) // self.group * self.group)
+
+    def losses(self, weights: Weights, count: int, batch: int) -> Tensor:
+        flat = self.network.layout.join_each(weights)
+        self._seen = [found := self._train_on(flat, np.full(count, self.batch_seed(batch)))]
+        return -flat.new_tensor(found.returns)
+
+    def end_round(self) -> None:
+        while self._seen:
+            self._observe(self._seen.pop())
+
+    def mirrored(self, centres: Tensor, noises: Tensor, random: Random) -> tuple[Tensor, Combining]:
+        probes, size = noises[:, None] * random.normal(*centres.shape), 2 * self.group
+        points = torch.stack([centres + probes, centres - probes], 1).flatten(0, 1)
+        seeds = random.integers(TRAINING_SEEDS, len(points) // size).numpy(force=True).repeat(size)
+        self._observe(found := self._train_on(self._weights(points), seeds))
+        costs = self._costs(found, min((1 - float(self.budget.spent[0])) / LAST_SHARE, 1))
+        return points.new_tensor(costs - costs[0]).view(1, -1, 2), lambda shares: shares @ probes
+
+    def weights_of_centre(self, centre: Tensor) -> Tensor:
+        return self.weights_at(centre[None])
+
+    def begin(self, method: Method, weights: Tensor) -> None:
+        """The given weights are kept as the start only if they beat a number of random ones."""
+        normalisation, normalisation.base = self.normalisation, weights
+        given, before = self._checked(weights), normalisation.state()
+        normalisation.start_quietly(self.random)
+        self._observe(given)
+        idle = self._checked(self.weights_of_centre(0 * weights))
+        # Its first step counts too, since an idle body may lose some of the bonus by falling.
+        self.bonus = float(max(np.median(idle.returns / idle.lengths), np.median(idle.first)))
+        self.length, self.is_fresh = float(idle.lengths.mean()), True
+        if given.returns.mean() > idle.returns.mean() and self.selection.reached > self.target:
+            points = self.random.normal(_RIVALS, len(weights)) / 2
+            seeds = np.resize(self._seeds(_CHECK, _CHECK_EPISODES), _RIVALS)
+            self._observe(rivals := self.arena.play(self._weights(points), seeds))
+            if (rivals.returns < np.resize(given.returns, _RIVALS)).all():
+                normalisation.restore(before | {"sums": normalisation.sums})
+                self.preconditioner = normalisation.preconditioner()
+                self.latest, self.is_fresh = -float(given.returns.mean()), False
+        method.start(self.weights_of_centre(0 * weights))
+        method.checked(self._costs(idle if self.is_fresh else given))
+
+    @property
+    def check_cost(self) -> float:
+        return _CHECK_EPISODES * self.length
+
+    def check(self, weights: Tensor) -> np.ndarray:
+        return self._costs(self._checked(weights))
+
+    def confirmed(self, weights: Tensor) -> float:
+        """The mean has to pass the target by its standard error."""
+        returns = self._played(weights, _TARGET, _FRESH_EPISODES).returns
+        return float(returns.std() / math.sqrt(len(returns)) - returns.mean())
+
+    def progress(self, method: Method) -> Tensor:
+        return self.on_host(self.latest)
+
+    def status(self, status: Status) -> Status:
+        return _Status(**vars(replace(status, _losses=self.on_host(self.lowest))))
+
+    def evaluate(self, weights: Tensor, held_out: bool = False) -> float:
+        return self._free_cost(weights, _CHECK, _CHECK_EPISODES)
+
+    def judge(self, finalists: list[Tensor]) -> list[float]:
+        """The best check may have been lucky, so they meet on other episodes, if those are paid."""
+        budget, each = self.budget, len(finalists)
+        count, budget.reserve = int(budget.reserve / self.length / (each + 0.5)), 0
+        budget.spare_seconds /= 2
+        if count and each > 1:
+            seeds = self._seeds(_LAST_CHOICE, count).repeat(each)
+            try:
+                found = self.arena.play(torch.stack(finalists).repeat(count, 1), seeds)
+                return (-found.returns.reshape(count, each).mean(axis=0)).tolist()
+            except SpentError:
+                pass
+        return [self._known_cost(weights) for weights in finalists]
+
+    @property
+    def closing_seconds(self) -> float:
+        """Those of the fresh episodes, and as many again for the last choice."""
+        steps = int(self.budget.evals[0])
+        return 2 * _FRESH_EPISODES * self.length * self.budget.seconds / steps if steps else 0.0
+
+    def reported(self, weights: Tensor, judged: float) -> tuple[float, None]:
+        budget = self.budget
+        if budget.max_seconds is not None:
+            each = self.length * budget.clock / max(budget.evals[0], 1)
+            in_time = (max(budget.max_seconds - budget.clock, 0) + _GRACE_SECONDS) / each
+            count = int(min(max(in_time, 1), _FRESH_EPISODES))
+            self._fresh_episodes = self.team.from_leader(lambda: count)
+        return self._free_cost(weights, _RESULT, self._fresh_episodes), None
+
+    def stall(self, weights: Tensor, before: float, after: float) -> str:
+        return "nothing has beaten the policy's own weights" if weights.equal(self.start) else ""
+
+    def state(self) -> State:
+        return {key: getattr(self, key) for key in _STORED} | self.normalisation.state()
+
+    def restore(self, state: State) -> None:
+        vars(self).update({key: state[key] for key in _STORED}, _seen=[])
+        self.normalisation.restore(state)
+        self.preconditioner = self.normalisation.preconditioner()
+
+    def _weights(self, points: Tensor) -> Tensor:
+        return self.network.layout.join_each(self.preconditioner.weights(points))
+
+    def _observe(self, episodes: Episodes) -> None:
+        self.normalisation.observe(episodes.observations, episodes.lengths.sum())
+        self.preconditioner = self.normalisation.preconditioner()
+
+    def _train_on(self, weights: Tensor, seeds: np.ndarray) -> Episodes:
+        """Some steps are held back for the last choice."""
+        budget = self.budget
+        budget.reserve = int(_FRESH_EPISODES * self.length / 2)
+        if budget.max_evals is not None:
+            budget.reserve = int(
+                min(_CHOICE_SHARE * budget.max_evals, _MOST_TO_CHOOSE * self.length)
+            )
+        found = self.arena.play(weights, seeds)
+        self.length = float(found.lengths.mean())
+        return found
+
+    def _costs(self, episodes: Episodes, share: float = 1) -> np.ndarray:
+        """Return them with a share of a bonus for staying alive put back: it pays for idling."""
+        bonus = max(min(self.bonus, float(np.median(episodes.returns / episodes.lengths))), 0)
+        return _BONUS_SHARE * share * bonus * episodes.lengths - episodes.returns
+
+    def _checked(self, weights: Tensor) -> Episodes:
+        found = self._played(weights, _CHECK, _CHECK_EPISODES)
+        self.checked_at = int(self.budget.evals[0])
+        self.keep(weights, -float(found.returns.mean()))
+        return found
+
+    def _known_cost(self, weights: Tensor) -> float:
+        """With no steps left, the best check wins, but for weights given to a resumed run."""
+        if weights.equal(self.selection.weights):
+            return self.selection.loss
+        return self.evaluate(weights) if weights is self.given else math.inf
+
+    def _played(self, weights: Tensor, purpose: int, count: int) -> Episodes:
+        return self.arena.play(weights.expand(count, -1), self._seeds(purpose, count))
+
+    def _free_cost(self, weights: Tensor, purpose: int, count: int) -> float:
+        try:
+            found = self.arena.freely(
+                weights.expand(count, -1), self._seeds(purpose, count), Limits()
+            )
+        except SpentError:
+            raise TimeoutError("an environment in a worker has hung, past max_seconds") from None
+        return -float(found.returns.mean())
+
+    def _seeds(self, purpose: int, count: int) -> np.ndarray:
+        first = np.random.default_rng(self.seed).integers(2**24)
+        return TRAINING_SEEDS + purpose * 2**25 + first + np.arange(count)

@@ -1,0 +1,1 @@
+"""One run for every way to train: `train`, over a `Task` and a `Method`."""

@@ -1,0 +1,1 @@
+"""The task of `fit`: a model, its data and a loss."""
