@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PARALLEL ?= --numprocesses auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo docs test test-oldest lint install reproduce
+.PHONY: demo docs test test-slow test-oldest lint install reproduce
 
 demo: install
 	$(BIN)/psotrain autoencode --ratios 16 --out results/demo \
@@ -14,9 +14,13 @@ docs: $(VENV)/.installed-docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest $(PARALLEL)
+	$(BIN)/python -m pytest $(PARALLEL) -m "not slow"
 
-# The same tests, with each dependency at the lower bound that pyproject.toml declares.
+# Quality bars, examples and experiments.
+test-slow: $(VENV)/.installed-test
+	$(BIN)/python -m pytest $(PARALLEL) -m slow
+
+# All the tests, with each dependency at the lower bound that pyproject.toml declares.
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
 	grep -oE '[a-z-]+>=[0-9]+\.[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(VENV)-oldest/pins.txt

@@ -16,10 +16,10 @@ from experiments.common import peers
 from psotrain.algorithms import PSORankCMA
 from psotrain.cli.shell import execute, new_app, note, split
 from psotrain.running.team import is_leader
-from psotrain.study import bbob
-from psotrain.study.grid import run_grid
-from psotrain.study.results import Row
-from psotrain.study.tables import Table
+from psotrain.study.benchmarking import bbob
+from psotrain.study.benchmarking.grid import run_grid
+from psotrain.study.output.results import Row
+from psotrain.study.output.tables import Table
 from psotrain.support import checks
 from psotrain.support.files import write_text
 

@@ -21,9 +21,9 @@ from psotrain.minimising.box import Box
 from psotrain.nn.model.network import Network
 from psotrain.nn.scoring.evaluators import build_evaluator
 from psotrain.nn.supervised.setup import TrainingSetup
-from psotrain.study.tables import Table
+from psotrain.study.output.tables import Table
 from psotrain.support import checks
-from psotrain.swarm.budget import Budget
+from psotrain.swarm.accounting.budget import Budget
 from psotrain.swarm.engine import Engine, answer
 from psotrain.swarm.random import Random
 
@@ -91,7 +91,7 @@ def _guide(model: nn.Module, compiles: bool, device: torch.device) -> Callable:
         options = {"max_evals": 5000, "seed": 0, "compile": compiles and device != _CPU}
         with bare_guide(own, data, nn.CrossEntropyLoss(), **options) as guide:
             guide.random = HostDraws(0, device, torch.float32)  # type: ignore[assignment]
-            guide.fused.save = None
+            guide.capture.save = None
             guide.run(20)
         return nn.functional.cross_entropy(own(data[0]), data[1], reduction="none")
 

@@ -22,8 +22,8 @@ from experiments.common.tasks import run_tasks
 from psotrain import SwarmClassifier, SwarmRegressor
 from psotrain.cli.shell import execute, new_app
 from psotrain.study.methods import Method
-from psotrain.study.results import Row
-from psotrain.study.tables import Table
+from psotrain.study.output.results import Row
+from psotrain.study.output.tables import Table
 from psotrain.support.files import write_text
 
 Data = tuple[np.ndarray, np.ndarray]

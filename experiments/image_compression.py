@@ -22,8 +22,8 @@ from psotrain.image.files import SAMPLE, read_image
 from psotrain.image.picture import Picture
 from psotrain.image.trials import default_evals, run_trial
 from psotrain.study.methods import Method
-from psotrain.study.results import Row
-from psotrain.study.tables import Table, marked
+from psotrain.study.output.results import Row
+from psotrain.study.output.tables import Table, marked
 from psotrain.support import checks
 from psotrain.support.files import write_text
 

@@ -1,19 +1,17 @@
 """`evolve` on closed loops, beside a tuned evolution strategy, EvoTorch and gradient methods."""
 
-import inspect
 import math
 import sys
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
 from statistics import median
 from typing import Annotated, Any
+from unittest import mock
 
 import torch
 import typer
-from psotrain.nn.evolve.settings import EvolveSettings
 from torch import Tensor, nn
 
 import psotrain
@@ -22,19 +20,17 @@ from experiments.common.loop_tasks import HELD_OUT, TUNED_ON
 from experiments.common.rivals import best_on_grid
 from experiments.common.tasks import run_tasks
 from psotrain.cli.shell import execute, new_app, split
-from psotrain.nn.evolve import job
-from psotrain.study import plots
-from psotrain.study.results import Row
-from psotrain.study.tables import Table
+from psotrain.nn.methods.mirrored import Mirrored
+from psotrain.study.output import plots
+from psotrain.study.output.results import Row
+from psotrain.study.output.tables import Table
 from psotrain.support import checks
 
 TASKS, ROLLOUTS, _POINTS = TUNED_ON | HELD_OUT, 100_000, 10
-_USUAL = EvolveSettings()
 OURS: dict[str, dict[str, Any]] = {
     "evolve": {},
     "half the rollouts": {"max_rollouts": ROLLOUTS // 2},
-    "no swarm": {"settings": replace(_USUAL, noise_reach=0, length_reach=0)},
-    "no restarts": {"settings": replace(_USUAL, last_turn=1)},
+    "no swarm": {"reaches": (0, 0)},
     "pso-rank alone": {"algorithm": "pso-rank"},
 }
 RIVALS: dict[str, tuple[Callable, dict[str, float]]] = {
@@ -67,20 +63,16 @@ def ours(task: str, method: str, seed: int, share: float) -> Row:
     model, data, cost = problem(task, seed)
     curve = [[0, cost()]]
     options: dict[str, Any] = {"max_rollouts": ROLLOUTS, "seed": seed} | OURS[method]
-    options["max_rollouts"], settings = (
-        round(share * options["max_rollouts"]),
-        options.pop("settings", _USUAL),
-    )
+    options["max_rollouts"] = round(share * options["max_rollouts"])
+    noise, length = options.pop("reaches", (Mirrored.noise_reach, Mirrored.length_reach))
 
     def note(status: psotrain.Status) -> None:
         if method == "evolve" and status.progress * _POINTS >= len(curve):
             curve.append([status.evals, cost()])
 
-    given = inspect.signature(psotrain.evolve).bind(
-        model, TASKS[task].objective, data, callback=note, **options
-    )
-    given.apply_defaults()
-    rollouts = job.run(settings=settings, **given.arguments)["evals"]
+    with mock.patch.multiple(Mirrored, noise_reach=noise, length_reach=length):
+        result = psotrain.evolve(model, TASKS[task].objective, data, callback=note, **options)
+    rollouts = result.rollouts
     return {"cost": cost(), "curve": [*curve[:_POINTS], [rollouts, cost()]]}
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from experiments.common import claims, reproduction
 from experiments.common.claims import Results, beside, published
 from psotrain.algorithms import APSO, CLPSO, FLPSOQIW, FPSO, MPSOCIS
-from psotrain.study.analysis import SOLVED, Analysis
-from psotrain.study.cell import Cell
+from psotrain.study.benchmarking.analysis import SOLVED, Analysis
+from psotrain.study.benchmarking.cell import Cell
 
 RULES = {
     "mpso-cis": MPSOCIS(boundary="clamp"),

@@ -22,8 +22,8 @@ from experiments.common import fashion, rivals
 from experiments.common.networks import HELD_OUT, SMOOTH, WITH_STEPS
 from experiments.common.tasks import GUIDES, heading, run_tasks
 from psotrain.cli.shell import execute, new_app, split
-from psotrain.study.results import Row
-from psotrain.study.tables import Table
+from psotrain.study.output.results import Row
+from psotrain.study.output.tables import Table
 from psotrain.support import checks
 
 TASKS, METHODS = WITH_STEPS | SMOOTH, (*GUIDES, "backprop", "PolyStep")

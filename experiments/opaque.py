@@ -19,8 +19,8 @@ from experiments.common.opaque_tasks import HELD_OUT, TUNED
 from experiments.common.tasks import GUIDES, heading, run_tasks
 from psotrain.cli.shell import execute, new_app, split
 from psotrain.study.methods import Method
-from psotrain.study.results import Row
-from psotrain.study.tables import Table
+from psotrain.study.output.results import Row
+from psotrain.study.output.tables import Table
 from psotrain.support import checks
 
 TASKS, SECONDS = TUNED | HELD_OUT, 30

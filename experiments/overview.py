@@ -14,12 +14,12 @@ from psotrain import functions, stats
 from psotrain.algorithms.registry import REGISTRY
 from psotrain.image.files import SAMPLE, read_image
 from psotrain.image.trials import run_trial
-from psotrain.study.analysis import SOLVED, Analysis
-from psotrain.study.cell import Cell
-from psotrain.study.grid import Job
+from psotrain.study.benchmarking.analysis import SOLVED, Analysis
+from psotrain.study.benchmarking.cell import Cell
+from psotrain.study.benchmarking.grid import Job
 from psotrain.study.methods import Method
-from psotrain.study.results import Row
-from psotrain.study.tables import Table
+from psotrain.study.output.results import Row
+from psotrain.study.output.tables import Table
 
 ONE_VALLEY = ("hyper-ellipsoid", "schwefel-1.2", "rosenbrock")
 MANY_VALLEYS = ("rastrigin", "ackley", "griewank")

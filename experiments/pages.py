@@ -23,8 +23,8 @@ from experiments import (
 )
 from experiments.common import rounded_codes
 from experiments.speed import report as speed
-from psotrain.study.grid import find_rows
-from psotrain.study.results import Row, read_results
+from psotrain.study.benchmarking.grid import find_rows
+from psotrain.study.output.results import Row, read_results
 from psotrain.support.files import write_text
 
 RESULTS = Path(__file__).parent / "results"

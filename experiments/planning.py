@@ -19,18 +19,14 @@ from psotrain.image.autoencoder import Rounding
 from psotrain.image.blocks import to_blocks
 from psotrain.image.files import SAMPLE, read_image
 from psotrain.nn.planning.settings import GuideSettings
-from psotrain.study.results import Row
-from psotrain.study.tables import Table
+from psotrain.study.output.results import Row
+from psotrain.study.output.tables import Table
 from psotrain.support import checks
 
 BUDGETS = (100, 300, 1000, 3000, 10_000, 30_000)
 WITHOUT: dict[str, dict[str, Any]] = {
     "nothing": {},
-    "less noise in a regression": {"regression_noise": 1.0},
     "more damping on few rows": {"few_rows": 0},
-    "a warm-up": {"warm_up": 1},
-    "a lower rate for biases": {"bias_rate": 1.0},
-    "longer moves before steps": {"aim_before_steps": 0.8},
     "a higher rate in a short run": {"haste": 1.0},
 }
 

@@ -21,9 +21,9 @@ from experiments.common import policy_rivals
 from experiments.common.policy_rivals import HELD_OUT, TASKS, policy_for
 from experiments.common.tasks import run_tasks
 from psotrain.cli.shell import execute, new_app, split
-from psotrain.study import plots
-from psotrain.study.results import Row
-from psotrain.study.tables import Table
+from psotrain.study.output import plots
+from psotrain.study.output.results import Row
+from psotrain.study.output.tables import Table
 from psotrain.support import checks
 
 RIVALS: dict[str, Callable[[str, int], policy_rivals.Progress]] = {

@@ -6,7 +6,7 @@ from itertools import product
 from experiments.common import claims, reproduction
 from experiments.common.claims import Results, beside, published
 from psotrain.algorithms import APSO, CLPSO, FIPS, FLPSOQIW, OLPSO, PSOILS, FlexiPSO
-from psotrain.study.cell import Cell
+from psotrain.study.benchmarking.cell import Cell
 
 RULES = {
     "pso-ils": PSOILS(boundary="clamp"),

@@ -11,11 +11,11 @@ from experiments.common import claims, reproduction
 from experiments.common.claims import Results, beside, published
 from psotrain import algorithms as alg
 from psotrain import stats
-from psotrain.study.analysis import Analysis
-from psotrain.study.cell import Cell
-from psotrain.study.grid import errors_of
-from psotrain.study.tables import Table
-from psotrain.swarm.algorithm import Algorithm
+from psotrain.study.benchmarking.analysis import Analysis
+from psotrain.study.benchmarking.cell import Cell
+from psotrain.study.benchmarking.grid import errors_of
+from psotrain.study.output.tables import Table
+from psotrain.swarm.rules.algorithm import Algorithm
 
 HALF_WIDTHS = {"sphere": 100, "rosenbrock": 30, "rastrigin": 5.12, "ackley": 30, "griewank": 600}
 GENERATIONS = {2: 1000, 10: 1000, 20: 1500, 30: 2000}

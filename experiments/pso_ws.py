@@ -6,7 +6,7 @@ from itertools import product
 from experiments.common import claims, reproduction
 from experiments.common.claims import Results, beside, published
 from psotrain.algorithms import CCPSO2, CSO, PSOWS
-from psotrain.study.cell import Cell
+from psotrain.study.benchmarking.cell import Cell
 
 RUNS = {100: 50, 500: 2, 1000: 1}
 PRINTED = "pso-ws, as printed"

@@ -22,9 +22,9 @@ from psotrain.codec import container, encoder
 from psotrain.codec.api import DEFAULT_QUALITY
 from psotrain.image.autoencoder import errors
 from psotrain.image.files import SAMPLE, read_image
-from psotrain.study import plots
-from psotrain.study.results import Row
-from psotrain.study.tables import Table
+from psotrain.study.output import plots
+from psotrain.study.output.results import Row
+from psotrain.study.output.tables import Table
 from psotrain.support.files import write_text
 
 FREE = [SAMPLE, *sorted((Path(__file__).parents[1] / "data" / "samples").glob("*.png"))]

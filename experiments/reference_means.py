@@ -18,9 +18,9 @@ from experiments.common.claims import verdict
 from psotrain import functions
 from psotrain.algorithms import APSO, CLPSO, CSO, OLPSO, PSO
 from psotrain.cli.shell import execute, new_app, note
-from psotrain.study.cell import Cell
-from psotrain.study.grid import errors_of, run_grid
-from psotrain.study.tables import Table
+from psotrain.study.benchmarking.cell import Cell
+from psotrain.study.benchmarking.grid import errors_of, run_grid
+from psotrain.study.output.tables import Table
 from psotrain.support.files import write_text
 
 Boxes = dict[str, tuple[float, float]]

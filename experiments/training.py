@@ -27,8 +27,8 @@ from experiments.common.tasks import run_tasks
 from psotrain.cli.shell import execute, new_app, split
 from psotrain.nn.planning.settings import GuideSettings
 from psotrain.study.methods import Method
-from psotrain.study.results import Row
-from psotrain.study.tables import Table
+from psotrain.study.output.results import Row
+from psotrain.study.output.tables import Table
 from psotrain.support import checks
 from psotrain.support.files import write_text
 

@@ -27,10 +27,10 @@ from psotrain.running.workers import Workers, mapping
 from psotrain.support import checks
 from psotrain.support.defaults import DefaultCount, DefaultName
 from psotrain.support.stored import State, digest, on_host
-from psotrain.swarm.algorithm import Algorithm
-from psotrain.swarm.budget import Budget
+from psotrain.swarm.accounting.budget import Budget
 from psotrain.swarm.engine import answer
 from psotrain.swarm.result import Result
+from psotrain.swarm.rules.algorithm import Algorithm
 from psotrain.swarm.view import SwarmView
 
 _ONE_RUN = DefaultCount(1)
@@ -149,8 +149,8 @@ def minimize(
         )
         reason = run_safely(engine, callback, progress, file, team)
         answer(engine.conclusion(), engine.objective)
-    if move is not None and move.fused.note:  # It has no plan to say so in.
-        logging.getLogger("psotrain").info("%s", move.fused.note)
+    if move is not None and move.capture.note:  # It has no plan to say so in.
+        logging.getLogger("psotrain").info("%s", move.capture.note)
     if engine.swarm.gf.isinf().all():
         caller.casualties.require_any()
     return engine.result(reason)

@@ -14,6 +14,15 @@ settings.register_profile("quick", derandomize=True, max_examples=25, deadline=N
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="Where the tests marked on_devices train.")
+
+
+@pytest.fixture
+def device(request):
+    return request.config.getoption("device")
+
+
 def pytest_collection_finish():
     gc.freeze()  # Or every collection walks through all that torch and the rest have imported.
 

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from psotrain.minimising.box import Box
-from psotrain.swarm.budget import Budget
+from psotrain.swarm.accounting.budget import Budget
 from psotrain.swarm.engine import Engine, answer
 from psotrain.swarm.random import Random
 
@@ -112,4 +112,4 @@ class Stepper:
 
 def unrecorded():
     """Within this, every step runs as it is written, so that its calls can be counted."""
-    return patch("psotrain.fusing.fused.Fused.__call__", lambda self, step, inputs: step())
+    return patch("psotrain.fusing.step.CapturedStep.__call__", lambda self, step, inputs: step())

@@ -13,7 +13,7 @@ import typer
 from psotrain import SwarmHistory
 from psotrain.algorithms import _OFFERED as OFFERED
 from psotrain.cli.main import app
-from psotrain.swarm.algorithm import Algorithm
+from psotrain.swarm.rules.algorithm import Algorithm
 from psotrain.swarm.view import SwarmView
 
 RECORD = Path(__file__).parent / "samples" / "interface.txt"

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from psotrain import stats
-from psotrain.study import charts
-from psotrain.study.analysis import SOLVED, Analysis
-from psotrain.study.grid import errors_of
-from psotrain.study.results import Row
-from psotrain.study.tables import RECONSTRUCTED, Table
+from psotrain.study.benchmarking import charts
+from psotrain.study.benchmarking.analysis import SOLVED, Analysis
+from psotrain.study.benchmarking.grid import errors_of
+from psotrain.study.output.results import Row
+from psotrain.study.output.tables import RECONSTRUCTED, Table
 
 Published = dict[str, dict[str, float]]
 """Each function's figure for each algorithm."""

@@ -13,11 +13,11 @@ from experiments.common.claims import LEGEND, Results
 from psotrain import functions
 from psotrain.cli.shell import execute, new_app, note
 from psotrain.running.team import is_leader
-from psotrain.study.cell import Cell
-from psotrain.study.grid import Job, run_grid
-from psotrain.study.results import Row
+from psotrain.study.benchmarking.cell import Cell
+from psotrain.study.benchmarking.grid import Job, run_grid
+from psotrain.study.output.results import Row
 from psotrain.support.files import write_text
-from psotrain.swarm.algorithm import Algorithm
+from psotrain.swarm.rules.algorithm import Algorithm
 
 
 def _function(name: str, dim: int, shift: bool, changes: Mapping[str, Any]) -> functions.Function:

@@ -6,15 +6,16 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from examples.digits import Data
 from experiments.common import peers
-from psotrain.nn.fit import job_of
+from psotrain.nn.fit import planned
 from psotrain.nn.guide.guide import Guide
+from psotrain.nn.methods.guided import Guided
 from psotrain.nn.model.losses import LossFn
 from psotrain.nn.model.network import Network
 
@@ -30,12 +31,14 @@ _FIXED: dict[str, Any] = {"SNES": {}, "PGPE": {"stdev_learning_rate": 0.1, "opti
 @contextmanager
 def bare_guide(model: nn.Module, data: Data, loss_fn: LossFn, **options: Any) -> Iterator[Guide]:
     """Yield the guide that `fit` would use, with no swarm. The model keeps what it does."""
-    with job_of(model, data, loss_fn, **{"guide": True} | options).read() as job:
-        choices = job.plan(facts := job.trace())
-        guide = job.guide(facts, replace(choices.stages[0], end=1))
+    with planned(model, data, loss_fn, **{"guide": True} | options) as (run, task, stages):
+        method = stages.make(replace(stages.choices.stages[0], end=1), True)
+        guide = cast(Guided, method).guide
         guide.calibrate()
         yield guide
-        job.install(job.setup.network.read())
+        weights = task.network.read()
+        run.close()
+        task.install(weights)
 
 
 def guide_alone(model: nn.Module, data: Data, loss_fn: LossFn, **options: Any) -> int:

@@ -10,8 +10,8 @@ from psotrain.image.files import read_image
 from psotrain.image.picture import Picture
 from psotrain.image.trials import run_trial
 from psotrain.study.methods import Method
-from psotrain.study.results import Row
-from psotrain.study.tables import Table
+from psotrain.study.output.results import Row
+from psotrain.study.output.tables import Table
 
 RATIO, BITS = 4, (1, 2, 4)
 MAIN, OTHERS = ("pso-rank+guide", "pso-rank+backprop", "ste"), ("pso-rank+readout", "adam")

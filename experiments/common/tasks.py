@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 from psotrain.cli.shell import note
-from psotrain.study.results import Row, resume_results, write_results
+from psotrain.study.output.results import Row, resume_results, write_results
 from psotrain.support.files import prepare_folder
 
 GUIDES = {"psotrain": "auto", "pso-rank+backprop": "backprop"}

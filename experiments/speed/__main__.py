@@ -28,7 +28,7 @@ from experiments.speed import (
 from experiments.speed.report import HEADINGS, tables
 from psotrain.cli.shell import Device, execute, new_app, split
 from psotrain.image.files import SAMPLE, read_image
-from psotrain.study.results import Row, environment
+from psotrain.study.output.results import Row, environment
 from psotrain.support import checks
 
 app = new_app()

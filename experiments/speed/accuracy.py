@@ -14,7 +14,7 @@ from experiments.common import fashion
 from experiments.common.networks import signs
 from experiments.common.rivals import best_on_grid
 from experiments.speed.report import Cell, measured
-from psotrain.study.results import Row
+from psotrain.study.output.results import Row
 
 GOAL, BATCH = 0.86, 128
 _GROWTH, _LONGEST = 1.2, 25

@@ -16,7 +16,7 @@ import psotrain
 from experiments.speed.report import measured
 from experiments.speed.scaling import peak_memory
 from psotrain.image.files import read_image, write_image
-from psotrain.study.results import Row
+from psotrain.study.output.results import Row
 
 COLOUR = Path(__file__).parents[2] / "data" / "samples" / "chelsea.png"
 _CPU = torch.device("cpu")

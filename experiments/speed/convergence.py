@@ -5,7 +5,6 @@ import time
 from statistics import median
 
 import torch
-from psotrain.nn.phases.selection import Selection
 from torch import Tensor, nn
 
 import psotrain
@@ -16,9 +15,10 @@ from psotrain.image.picture import Picture
 from psotrain.nn.baselines.backprop import Descent, Rule
 from psotrain.nn.model.network import Network
 from psotrain.nn.supervised.setup import TrainingSetup
+from psotrain.nn.supervised.validation import Validation
 from psotrain.running.loop import run
-from psotrain.study.results import Row
-from psotrain.swarm.budget import Budget
+from psotrain.study.output.results import Row
+from psotrain.swarm.accounting.budget import Budget
 
 HIDDEN = 16
 # Each schedule's length in evaluations, with its rate.
@@ -40,7 +40,7 @@ def adam(blocks: Tensor, goal: float, seed: int, readout: str, setting: tuple[in
     model, (evals, rate) = build_autoencoder(HIDDEN, seed).to(blocks.device), setting
     setup = TrainingSetup(Network(model), (blocks, blocks), nn.MSELoss(), seed)
     setup = setup.arranged(readout == "solve")
-    descent = Descent(setup, Rule("adam", rate, 0.9), Budget(evals, None), Selection(setup, None))
+    descent = Descent(setup, Rule("adam", rate, 0.9), Budget(evals, None), Validation(setup, None))
     reason = run(descent, lambda status: status.best_loss <= goal, False)
     return descent.budget.seconds if reason == "callback" else math.inf
 

@@ -12,7 +12,7 @@ from experiments.common.networks import SMOOTH
 from experiments.common.rivals import bare_guide
 from experiments.speed.report import measured
 from experiments.speed.timing import race
-from psotrain.study.results import Row
+from psotrain.study.output.results import Row
 
 SECONDS = 0.2
 
@@ -26,11 +26,11 @@ def _cosine(name: str, way: bool | str, device: torch.device) -> float:
         batch, each, began = guide.draw(guide.source), list[Tensor](), time.perf_counter()
         while not each or time.perf_counter() < began + SECONDS:
             found = guide.estimator.directions(batch, 0, guide.random)
-            each.append(torch.cat([found[site][0].flatten() for site in guide.sites]))
+            each.append(torch.cat([found[layer][0].flatten() for layer in guide.layers]))
         with torch.enable_grad():
             loss_fn(model(*batch.inputs), batch.target).backward()
         slopes = {name: p.grad for name, p in model.named_parameters() if p.grad is not None}
-        true = torch.cat([site.as_directions(slopes)[0].flatten() for site in guide.sites])
+        true = torch.cat([layer.as_directions(slopes)[0].flatten() for layer in guide.layers])
     return float(torch.cosine_similarity(torch.stack(each).mean(dim=0), true, dim=0))
 
 

@@ -10,7 +10,7 @@ import torch
 import psotrain
 from experiments.common.policy_rivals import policy_for
 from experiments.speed.report import measured
-from psotrain.study.results import Row
+from psotrain.study.output.results import Row
 
 NAMES, STEPS = ("Swimmer-v5", "Hopper-v5", "HalfCheetah-v5"), 50_000
 

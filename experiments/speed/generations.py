@@ -16,7 +16,7 @@ from experiments.speed.report import Cell, measured
 from experiments.speed.timing import PARTICLES, generation, pays_from, race, sample_blocks
 from psotrain.cli.shell import note
 from psotrain.image.autoencoder import build_autoencoder
-from psotrain.study.results import Row
+from psotrain.study.output.results import Row
 
 HIDDEN, GENERATIONS, _TURN = 16, 300, 20
 _COMPILED, _RIVAL = "pso, compiled", "EvoX, compiled"

@@ -17,7 +17,7 @@ from experiments.speed.report import measured
 from experiments.speed.scaling import peak_memory
 from experiments.speed.timing import pays_from, race
 from psotrain.nn.guide.guide import Guide
-from psotrain.study.results import Row
+from psotrain.study.output.results import Row
 
 WIDTHS, _UPDATES = (64, 680), 10
 
@@ -43,7 +43,7 @@ def growth(rounds: int, device: torch.device, compiles: bool) -> Row:
                 options = {"seed": 0, "max_evals": 10**5, "compile": way == "compiled"}
                 made = bare_guide(model, data, nn.CrossEntropyLoss(), **options)
                 guide, began = stack.enter_context(made), time.perf_counter()
-                guide.fused.obstacle = "it is switched off" * (way == "plain")
+                guide.capture.obstacle = "it is switched off" * (way == "plain")
                 guide.run(5)
                 compiling = time.perf_counter() - began if way == "compiled" else None
                 entrants[way] = partial(_updates, guide)

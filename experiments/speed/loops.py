@@ -15,7 +15,7 @@ from experiments.common import loop_rivals
 from experiments.common.loop_tasks import TUNED_ON, layers, swing_up
 from experiments.speed.report import measured
 from experiments.speed.scaling import peak_memory
-from psotrain.study.results import Row
+from psotrain.study.output.results import Row
 
 _AT_ONCE = 4096
 

@@ -13,7 +13,7 @@ from experiments.speed.timing import PARTICLES, race
 from psotrain.nn.model.network import Network
 from psotrain.nn.scoring.evaluators import build_evaluator, fastest_path
 from psotrain.nn.supervised.setup import TrainingSetup
-from psotrain.study.results import Row
+from psotrain.study.output.results import Row
 
 ROWS, LOSS = 256, nn.CrossEntropyLoss()
 

@@ -13,7 +13,7 @@ import psotrain
 from experiments.speed.report import measured
 from experiments.speed.timing import sample_blocks
 from psotrain.image.autoencoder import build_autoencoder
-from psotrain.study.results import Row
+from psotrain.study.output.results import Row
 
 COSTLY_ROWS, GENERATIONS = 65_536, 15
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from itertools import groupby
 
-from psotrain.study.results import Row
-from psotrain.study.tables import Table
+from psotrain.study.output.results import Row
+from psotrain.study.output.tables import Table
 
 HEADINGS = {
     **dict.fromkeys(["accuracy", "floor"], "Time to a trained network"),

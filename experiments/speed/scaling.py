@@ -11,7 +11,7 @@ import psotrain
 from experiments.speed.report import measured
 from experiments.speed.timing import generation, race, sample_blocks
 from psotrain.image.autoencoder import build_autoencoder
-from psotrain.study.results import Row
+from psotrain.study.output.results import Row
 
 ROWS, PARTICLES, HIDDEN = 4096, 30, 16
 MILLION = 1_000_000

@@ -5,15 +5,17 @@ import time
 from collections.abc import Callable, Mapping
 
 import torch
-from psotrain.nn.phases.trainer import SwarmTrainer
 from torch import Tensor, nn
 
 from psotrain.algorithms.registry import resolve
 from psotrain.image.blocks import to_blocks
 from psotrain.image.files import SAMPLE, read_image
+from psotrain.nn.methods.swarm import SwarmSearch
 from psotrain.nn.model.network import Network
+from psotrain.nn.run.trainer import Trainer
 from psotrain.nn.supervised.setup import TrainingSetup
-from psotrain.swarm.budget import Budget
+from psotrain.nn.supervised.task import DataTask
+from psotrain.swarm.accounting.budget import Budget
 
 PARTICLES = 30
 
@@ -54,9 +56,11 @@ def generation(
 ) -> Callable[[], None]:
     """One whole generation of `fit` on all weights: the update, the evaluation and the books."""
     setup = TrainingSetup(Network(model), (blocks, blocks), nn.MSELoss(), seed=0)
-    rule = resolve(algorithm).for_training()
-    trainer = SwarmTrainer.alone(setup, Budget(10**6, None), rule, particles=particles)
-    trainer.compiles = compiles
+    task = DataTask(setup, Budget(10**9, None))
+    task.compiles = compiles
+    trainer = Trainer(
+        task, SwarmSearch(task, resolve(algorithm).for_training(), particles), "evals"
+    )
 
     def as_the_loop_does() -> None:
         trainer.advance()

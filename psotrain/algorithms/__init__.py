@@ -36,7 +36,7 @@ from psotrain.algorithms.pso_ws import PSOWS
 from psotrain.algorithms.scatter_pso import ScatterPSO
 from psotrain.algorithms.sl_pso import SLPSO
 from psotrain.algorithms.tpso import TPSO
-from psotrain.swarm.algorithm import Algorithm
+from psotrain.swarm.rules.algorithm import Algorithm
 from psotrain.swarm.state import Swarm
 
 __all__ = [

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.particles import distances, take
-from psotrain.swarm.parts import mutant_of_best
-from psotrain.swarm.schedules import Ramp, linear
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.rules.parts import mutant_of_best
+from psotrain.swarm.rules.schedules import Ramp, linear
 from psotrain.swarm.state import Step, Swarm
 
 EXPLORING, EXPLOITING, CONVERGING, JUMPING_OUT = range(4)

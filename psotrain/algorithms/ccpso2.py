@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from psotrain.support import checks
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.particles import choose, take
-from psotrain.swarm.parts import ring_leaders
 from psotrain.swarm.random import Random
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.rules.parts import ring_leaders
 from psotrain.swarm.state import Step, Swarm
 
 

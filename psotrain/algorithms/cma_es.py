@@ -10,9 +10,9 @@ from torch import Tensor
 
 from psotrain.algorithms.gaussian import Gaussian
 from psotrain.support import checks
-from psotrain.swarm.algorithm import Algorithm
-from psotrain.swarm.parts import MOST_AT_ONCE
 from psotrain.swarm.random import Random
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.rules.parts import MAX_AT_ONCE
 from psotrain.swarm.state import Asking, Request, Step, Swarm
 
 _GENERATIONS_BETWEEN_CHECKS = 4
@@ -78,7 +78,7 @@ class CMAES(Algorithm):
     def _restart(
         self, swarm: Swarm, which: Tensor, centre: Tensor, sigma: Tensor | float, sizes: Tensor
     ) -> None:
-        sizes = sizes.clamp(max=max(MOST_AT_ONCE // swarm.dim // 8, swarm.size)).floor()
+        sizes = sizes.clamp(max=max(MAX_AT_ONCE // swarm.dim // 8, swarm.size)).floor()
         sigma = swarm.full(1, swarm.runs, 1, 1) * sigma
         for name, new in _fresh(swarm, centre, sigma, sizes).items():
             mask = which.view(-1, *[1] * (new.ndim - 1))

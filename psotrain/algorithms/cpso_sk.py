@@ -7,7 +7,7 @@ from torch import Tensor
 
 from psotrain.algorithms.pso import Inertial
 from psotrain.swarm.particles import choose
-from psotrain.swarm.schedules import Ramp
+from psotrain.swarm.rules.schedules import Ramp
 from psotrain.swarm.state import Step, Swarm
 
 

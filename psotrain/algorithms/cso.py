@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import torch
 
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.particles import take
-from psotrain.swarm.parts import rescore_positions
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.rules.parts import rescore_positions
 from psotrain.swarm.state import Step, Swarm
 
 # From this many dimensions: the authors' swarm size, and their phi for separable functions.

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.particles import ranks
+from psotrain.swarm.rules.algorithm import Algorithm
 from psotrain.swarm.state import Step, Swarm
 
 

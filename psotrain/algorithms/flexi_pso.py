@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import torch
 
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.particles import choose, take
-from psotrain.swarm.parts import one_coordinate, ring_leaders
-from psotrain.swarm.schedules import Ramp, linear
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.rules.parts import one_coordinate, ring_leaders
+from psotrain.swarm.rules.schedules import Ramp, linear
 from psotrain.swarm.state import Request, Step, Swarm
 
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import torch
 
 from psotrain.algorithms.clpso import learn
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.particles import choose, ranks
-from psotrain.swarm.parts import count_stalls, mutant_of_best
-from psotrain.swarm.schedules import Ramp, linear
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.rules.parts import count_stalls, mutant_of_best
+from psotrain.swarm.rules.schedules import Ramp, linear
 from psotrain.swarm.state import Step, Swarm
 
 

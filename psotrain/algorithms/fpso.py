@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from psotrain.swarm.algorithm import Algorithm
-from psotrain.swarm.parts import MOST_AT_ONCE
-from psotrain.swarm.schedules import Ramp, ends
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.rules.parts import MAX_AT_ONCE
+from psotrain.swarm.rules.schedules import Ramp, ends
 from psotrain.swarm.state import Step, Swarm
 
 
@@ -64,7 +64,7 @@ class FPSO(Algorithm):
             yield from swarm.fly(swarm.accelerate(w, *pulls))
             return
         c = (self.phi * edges.to(swarm.x.dtype) / edges.sum(dim=2, keepdim=True))[..., None]
-        width, parts = max(MOST_AT_ONCE // swarm.size**2, 1), []
+        width, parts = max(MAX_AT_ONCE // swarm.size**2, 1), []
         for p, x in zip(swarm.p.split(width, dim=2), swarm.x.split(width, dim=2), strict=True):
             r = swarm.random.coefficients(*edges.shape, x.shape[2])
             parts.append(r.mul_(c).mul_(p[:, None] - x[:, :, None]).sum(dim=2))

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-MOST_FULL_DIMENSIONS = 100
+MAX_FULL_DIMENSIONS = 100
 """Above this only a diagonal is learnt (Ros and Hansen, 2008), at a cost in proportion."""
 
 
@@ -31,7 +31,7 @@ class Gaussian(NamedTuple):
     @classmethod
     def around(cls, centre: Tensor, sigma: Tensor) -> "Gaussian":
         (runs, _, dim), zeros = centre.shape, torch.zeros_like(centre)
-        covariance = (zeros + 1)[:, 0].diag_embed() if dim <= MOST_FULL_DIMENSIONS else zeros + 1
+        covariance = (zeros + 1)[:, 0].diag_embed() if dim <= MAX_FULL_DIMENSIONS else zeros + 1
         return cls(centre, sigma, covariance, zeros, zeros, centre.new_zeros(runs, 1, 1))
 
     @property
@@ -118,7 +118,7 @@ def defaults(dim: int, size: int) -> tuple[list[float], list[float]]:
     c_s = (mu + 2) / (dim + mu + 5)  # (55)
     d_s = 1 + 2 * max(math.sqrt((mu - 1) / (dim + 1)) - 1, 0) + c_s
     c_c = (4 + mu / dim) / (dim + 4 + 2 * mu / dim)  # (56)
-    haste = 1 if dim <= MOST_FULL_DIMENSIONS else (dim + 2) / 3
+    haste = 1 if dim <= MAX_FULL_DIMENSIONS else (dim + 2) / 3
     c_1 = min(haste * 2 / ((dim + 1.3) ** 2 + mu), 1)  # (57)
     c_mu = min(1 - c_1, haste * 2 * (0.25 + mu + 1 / mu - 2) / ((dim + 2) ** 2 + mu))  # (58)
     most = min(1 + c_1 / c_mu, 1 + 2 * mu_bad / (mu + 2), (1 - c_1 - c_mu) / (dim * c_mu))

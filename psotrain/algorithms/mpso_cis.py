@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.particles import choose, take
-from psotrain.swarm.parts import count_stalls, one_coordinate, renew, stalled
-from psotrain.swarm.schedules import Ramp, linear
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.rules.parts import count_stalls, one_coordinate, renew, stalled
+from psotrain.swarm.rules.schedules import Ramp, linear
 from psotrain.swarm.state import Asking, Step, Swarm
 
 

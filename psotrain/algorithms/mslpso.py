@@ -16,9 +16,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.particles import choose, take
-from psotrain.swarm.schedules import Ramp, linear
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.rules.schedules import Ramp, linear
 from psotrain.swarm.state import Step, Swarm
 
 _SPARE_POINTS = 30

@@ -5,10 +5,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.particles import put, take
-from psotrain.swarm.parts import MOST_AT_ONCE, count_stalls, others, renew, ring_leaders, stalled
-from psotrain.swarm.schedules import Ramp, linear
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.rules.parts import (
+    MAX_AT_ONCE,
+    count_stalls,
+    others,
+    renew,
+    ring_leaders,
+    stalled,
+)
+from psotrain.swarm.rules.schedules import Ramp, linear
 from psotrain.swarm.state import Asking, Step, Swarm
 
 
@@ -57,7 +64,7 @@ class OLPSO(Algorithm):
         # The particles that are due come first, a few at a time to bound the memory.
         array = orthogonal_array(factors, swarm)
         queue = due.argsort(dim=1, descending=True, stable=True)
-        at_once = max(MOST_AT_ONCE // (len(array) * swarm.dim), 1)
+        at_once = max(MAX_AT_ONCE // (len(array) * swarm.dim), 1)
         longest = int(due.sum(dim=1).max())
         for first in range(0, longest, at_once):
             index = queue[:, first : min(first + at_once, longest)]

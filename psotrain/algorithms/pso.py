@@ -6,10 +6,10 @@ from functools import partial
 from torch import Tensor
 
 from psotrain.support import checks
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.particles import take
-from psotrain.swarm.parts import grid_leaders, ring_leaders
-from psotrain.swarm.schedules import Ramp, linear
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.rules.parts import grid_leaders, ring_leaders
+from psotrain.swarm.rules.schedules import Ramp, linear
 from psotrain.swarm.state import Step, Swarm
 
 _NEIGHBOURHOODS = {"ring": ring_leaders, "grid": grid_leaders}

@@ -6,8 +6,8 @@ The paper's orthogonal array only tunes the exponents beforehand, and is no part
 
 from dataclasses import dataclass
 
-from psotrain.swarm.algorithm import Algorithm
-from psotrain.swarm.schedules import Ramp, linear
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.rules.schedules import Ramp, linear
 from psotrain.swarm.state import Step, Swarm
 
 

@@ -11,9 +11,9 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.particles import ranks
-from psotrain.swarm.schedules import Ramp, Shares, linear, sinusoidal
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.rules.schedules import Ramp, Shares, linear, sinusoidal
 from psotrain.swarm.state import Step, Swarm
 
 

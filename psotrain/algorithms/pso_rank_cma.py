@@ -6,7 +6,7 @@ from torch import Tensor
 
 from psotrain.algorithms.cma_es import CMAES, own_draws
 from psotrain.algorithms.pso_rank import PSORank
-from psotrain.swarm.algorithm import Algorithm
+from psotrain.swarm.rules.algorithm import Algorithm
 from psotrain.swarm.state import Asking, Request, Step, Swarm
 
 _SWARM = PSORank()

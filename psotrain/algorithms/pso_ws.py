@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import torch
 
 from psotrain.support import checks
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.particles import choose, put, take
-from psotrain.swarm.parts import rescore_positions
-from psotrain.swarm.schedules import Ramp, linear
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.rules.parts import rescore_positions
+from psotrain.swarm.rules.schedules import Ramp, linear
 from psotrain.swarm.state import Step, Swarm
 
 

@@ -9,7 +9,7 @@ from psotrain.support import checks
 from psotrain.support.defaults import DefaultName, is_default
 from psotrain.support.importing import imported
 from psotrain.support.stored import State
-from psotrain.swarm.algorithm import Algorithm
+from psotrain.swarm.rules.algorithm import Algorithm
 
 # Exporting a class from the package is what registers it.
 _EXPORTS = [getattr(algorithms, name) for name in algorithms.__all__]

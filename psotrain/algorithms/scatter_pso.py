@@ -10,7 +10,7 @@ import torch
 
 from psotrain.algorithms.constriction import Constriction, constriction_factor
 from psotrain.swarm.particles import choose, take
-from psotrain.swarm.parts import MOST_AT_ONCE
+from psotrain.swarm.rules.parts import MAX_AT_ONCE
 from psotrain.swarm.state import Request, Step, Swarm
 
 
@@ -33,7 +33,7 @@ class ScatterPSO(Constriction):
         (runs, size, dim), chi = swarm.shape, constriction_factor(self.phi)
         x, v, p, g = (t[:, :, None] for t in (swarm.x, swarm.v, swarm.p, swarm.g))
         me, best = swarm.indices(size), None
-        for offsets in me[1:].split(max(MOST_AT_ONCE // (size * dim), 1)):
+        for offsets in me[1:].split(max(MAX_AT_ONCE // (size * dim), 1)):
             third = swarm.p[:, (me[:, None] + offsets) % size]
             a1, a2, a3 = swarm.random.coefficients(3, *third.shape)
             # Relative to x, so that rounding does not stop the swarm short of the optimum.

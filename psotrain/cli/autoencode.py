@@ -62,10 +62,10 @@ def autoencode(
     from psotrain.image.files import SAMPLE, read_image
     from psotrain.image.report import FILES, summary, write_report
     from psotrain.image.trials import LOSSES, Trial, default_evals, run_trial
-    from psotrain.study.folder import check_overwrite
     from psotrain.study.methods import distinct_methods
-    from psotrain.study.plots import also_as
-    from psotrain.study.tables import RECONSTRUCTED
+    from psotrain.study.output.folder import check_overwrite
+    from psotrain.study.output.plots import also_as
+    from psotrain.study.output.tables import RECONSTRUCTED
     from psotrain.support import checks
     from psotrain.support.files import prepare_folder
     from psotrain.support.memory import require_memory

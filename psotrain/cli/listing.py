@@ -5,8 +5,8 @@ def list_everything() -> None:
     """List the algorithms, with their papers and how faithful they are, and the functions."""
     from psotrain import functions
     from psotrain.algorithms.registry import REGISTRY
-    from psotrain.study.tables import Table
-    from psotrain.swarm.algorithm import GRADES
+    from psotrain.study.output.tables import Table
+    from psotrain.swarm.rules.algorithm import GRADES
 
     rows = [
         [name, "C (reconstructed)" if kind.grade == "C" else kind.grade, kind.citation]

@@ -20,8 +20,8 @@ FINEST_STEP, COARSEST_STEP = 0.25, 4096.0
 
 _HEADER = struct.Struct("<4sBBIIIf")  # Magic, format, planes, file size, width, height, step.
 _CHECKSUM = struct.Struct("<I")
-_MOST_BYTES_PER_SAMPLE = 6  # A token and its raw bits take at most 46 bits.
-_MOST_OTHER_BYTES = 100_000
+_MAX_BYTES_PER_SAMPLE = 6  # A token and its raw bits take at most 46 bits.
+_MAX_OTHER_BYTES = 100_000
 _BYTES_TO_DECODE = {1: 56, 3: 72}
 """For a pixel, by the number of planes. A file of a few bytes can ask for all of that."""
 
@@ -72,7 +72,7 @@ def unpack(file: BinaryIO) -> Content:
         and min(width, height) > 0
         and FINEST_STEP <= step <= COARSEST_STEP
         and _HEADER.size + _CHECKSUM.size < size
-        and size <= _MOST_BYTES_PER_SAMPLE * samples + _MOST_OTHER_BYTES
+        and size <= _MAX_BYTES_PER_SAMPLE * samples + _MAX_OTHER_BYTES
     ):
         raise ValueError("its header is damaged")
     if (actual := file.seek(0, os.SEEK_END)) != size:

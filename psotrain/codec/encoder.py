@@ -24,7 +24,7 @@ from psotrain.running.progress import Show
 _SMALL = 5000
 """Below this many bytes, the few by which a measure is out would matter."""
 _WORTH_A_SCAN, _SAME_SIZE = 0.035, 0.01
-_MOST_SAMPLES_TO_CHOOSE_ON = 2_000_000
+_MAX_SAMPLES_TO_CHOOSE_ON = 2_000_000
 
 
 def step_of_quality(quality: float) -> float:
@@ -45,8 +45,8 @@ def encode(
 ) -> Content:
     """Encode at `step` or, if a `size` in bytes is given, search from there for the step."""
     image, usual = pyramids(pixels), Quantiser()
-    is_large = pixels.size > _MOST_SAMPLES_TO_CHOOSE_ON
-    sample = pyramids(sample_of(pixels, _MOST_SAMPLES_TO_CHOOSE_ON, seed)) if is_large else image
+    is_large = pixels.size > _MAX_SAMPLES_TO_CHOOSE_ON
+    sample = pyramids(sample_of(pixels, _MAX_SAMPLES_TO_CHOOSE_ON, seed)) if is_large else image
 
     def cosines(step: float) -> list[Tensor]:
         return [cosine_basis(plane.details[-1], step, units) for plane in image]
@@ -78,7 +78,7 @@ def encode(
         ]
     quantiser = usual
     if tune:
-        few = flagged(pyramids(sample_of(pixels, tuning.MOST_SAMPLES, seed)))
+        few = flagged(pyramids(sample_of(pixels, tuning.MAX_SAMPLES, seed)))
         quantiser = tuning.tune(few, bases, step, seed, lambda x: show(0.3 + 0.5 * x, "tuning"))
     show(0.8, "coding")
     content = finished(quantiser, bases)

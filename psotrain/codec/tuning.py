@@ -15,7 +15,7 @@ from psotrain.search import minimize
 from psotrain.swarm.result import Status
 
 TUNING_EVALS = 80
-MOST_SAMPLES = 200_000
+MAX_SAMPLES = 200_000
 _PARTICLES, _TRIAL_GENERATIONS, _LEAST_GAIN = 8, 3, 0.005
 
 

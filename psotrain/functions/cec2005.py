@@ -11,7 +11,7 @@ from psotrain.functions import formulas, tables
 from psotrain.functions.function import Function, Moved
 from psotrain.swarm.random import Random
 
-MOST_DIMENSIONS = 100
+MAX_DIMENSIONS = 100
 ROTATED_DIMENSIONS = (2, 10, 30, 50)
 
 # The formula, the half-width of the box, the bias, the data file, and the rotation files' stem.
@@ -36,8 +36,8 @@ def build(number: int, dim: int, folder: Path | None, noise_seed: int | None) ->
     name = f"cec2005/f{number}"
     if stem is not None and dim not in ROTATED_DIMENSIONS:
         raise ValueError(f"{name} is defined for 2, 10, 30 and 50 dimensions, not {dim}")
-    if not 2 <= dim <= MOST_DIMENSIONS:
-        raise ValueError(f"{name} is defined for 2 to {MOST_DIMENSIONS} dimensions, not {dim}")
+    if not 2 <= dim <= MAX_DIMENSIONS:
+        raise ValueError(f"{name} is defined for 2 to {MAX_DIMENSIONS} dimensions, not {dim}")
 
     def table(attribute: str, file: str, first_row: int, rows: int) -> Tensor:
         if folder is None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from psotrain.functions import formulas, tables
 from psotrain.functions.function import Function, Moved
 
-MOST_DIMENSIONS = 1000
+MAX_DIMENSIONS = 1000
 _CACHED_VALUES = 2**15
 
 # The formula, the half-width of the box, the bias, and the stem of the shift's file.
@@ -27,8 +27,8 @@ SUITE = (*SHIFTED, 7)
 
 def build(number: int, dim: int, folder: Path | None) -> Function:
     name = f"cec2008/f{number}"
-    if not 2 <= dim <= MOST_DIMENSIONS:
-        raise ValueError(f"{name} is defined for 2 to {MOST_DIMENSIONS} dimensions, not {dim}")
+    if not 2 <= dim <= MAX_DIMENSIONS:
+        raise ValueError(f"{name} is defined for 2 to {MAX_DIMENSIONS} dimensions, not {dim}")
     if number == 7:
         return Function(name, dim, (-1, 1), (-1, 1), None, 0, _double_dip, _dips(dim))
     formula, half_width, bias, stem = SHIFTED[number]

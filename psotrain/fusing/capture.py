@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from psotrain.fusing.graph import Call, Graph, Slot
-from psotrain.fusing.live import current
+from psotrain.fusing.graph_breaks import current
 from psotrain.support import internals
 from psotrain.support.nested import filled, map_tensors, tensors_in
 
@@ -29,8 +29,6 @@ def captured(
     step: Callable[[], Any], inputs: Sequence[Tensor], compiles: bool
 ) -> tuple[Any, Graph | str]:
     """Run `step`. Return its result, and its graph or the reason why it has none."""
-    if not internals.CAN_CAPTURE:
-        return step(), "this version of torch lacks what a recording needs"
     if internals.is_autocasting():
         return step(), "autocast is on"
     capture = _Capture(inputs, compiles)
@@ -73,7 +71,7 @@ class _Capture(internals.DispatchMode):
             self.constants[slot := self._add(x)] = x
         return slot
 
-    def live(self, function: Callable, args: tuple, kwargs: dict, inline: bool) -> Any:
+    def graph_break(self, function: Callable, args: tuple, kwargs: dict, inline: bool) -> Any:
         reads = tuple(map(self.slot, tensors_in([args, kwargs])))
         self.__exit__(None, None, None)
         try:

@@ -14,8 +14,7 @@ _CHECKS = 3
 
 
 def has_graphs(device: torch.device) -> bool:
-    """They stay off unless asked for, until a GPU has passed tests/fusing/test_replayed.py."""
-    return device.type == "cuda" and os.environ.get("PSOTRAIN_CUDA_GRAPHS") == "1"
+    return device.type == "cuda" and os.environ.get("PSOTRAIN_CUDA_GRAPHS") != "0"
 
 
 class Replayed:
@@ -33,7 +32,9 @@ class Replayed:
         self._buffers, self._held = list[Tensor](), list[Tensor]()
 
     def __call__(self, *tensors: Tensor) -> Sequence[Tensor]:
-        if self.failure:
+        if not self._checks and len({x.device for x in tensors}) > 1:
+            self.failure = "it reads a tensor on the host, which a graph would freeze"
+        if self.failure or not tensors:
             return self.function(*tensors)
         return self._checked(tensors) if self._checks < _CHECKS else self._replayed(tensors)
 
@@ -82,7 +83,8 @@ def _captured(function: Callable, buffers: list[Tensor]) -> tuple[Callable, Sequ
             function(*buffers)
         torch.cuda.current_stream().wait_stream(side)
         # A loader's thread may be pinning memory meanwhile, which a global capture forbids.
-        with torch.cuda.graph(graph, stream=side, capture_error_mode="thread_local"):
+        capture = torch.cuda.graph(graph, stream=side, capture_error_mode="thread_local")
+        with torch.cuda.stream(side), capture:  # A capture that fails leaves its stream current.
             results = function(*buffers)
     return graph.replay, results
 

@@ -10,7 +10,7 @@ from matplotlib.patches import Rectangle
 
 from psotrain.image.picture import Picture
 from psotrain.image.trials import GRAY_LEVELS_PER_LOSS, Trial
-from psotrain.study import plots
+from psotrain.study.output import plots
 
 _CROP, _LARGE_ERROR = 80, 40
 

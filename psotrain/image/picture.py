@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from PIL import Image
 
-_FEWEST_LEVELS = 16
+_MIN_LEVELS = 16
 _SAME_COLOUR = 2
 """Profiles that all mean sRGB differ by up to this many levels."""
 
@@ -56,11 +56,11 @@ def in_eight_bits(picture: Picture, full_scale: int | None = None) -> Picture:
         usual = [
             x for x in sorted({255, 1023, 4095, 16383, 65535, full_scale or 255}) if highest <= x
         ]
-    is_visible = usual and (255 * highest >= _FEWEST_LEVELS * usual[0] or lowest == highest)
+    is_visible = usual and (255 * highest >= _MIN_LEVELS * usual[0] or lowest == highest)
     if is_visible and black >= -0.1 * highest:
         white = max(usual[0], highest)
     is_exact = values.dtype.kind != "f" and (white <= 255 or not (values % 257).any())
-    if 0 < 255 * (highest - lowest) < _FEWEST_LEVELS * (white - black) and not is_exact:
+    if 0 < 255 * (highest - lowest) < _MIN_LEVELS * (white - black) and not is_exact:
         black, white = lowest, highest
     levels = np.rint((values - np.float64(black)) * (255 / (white - black or 1))).astype(np.uint8)
     is_plain = black == 0 and white in (

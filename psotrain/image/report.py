@@ -12,8 +12,8 @@ from psotrain.image.files import write_image
 from psotrain.image.picture import Picture
 from psotrain.image.trials import GRAY_LEVELS_PER_LOSS, Trial
 from psotrain.study.comparison import curve
-from psotrain.study.results import read_results, write_results
-from psotrain.study.tables import RECONSTRUCTED, Table, markdown_text, marked
+from psotrain.study.output.results import read_results, write_results
+from psotrain.study.output.tables import RECONSTRUCTED, Table, markdown_text, marked
 from psotrain.support.files import prepare_folder, write_text
 
 FILES = (

@@ -20,7 +20,7 @@ from psotrain.image.picture import Picture
 from psotrain.nn.planning.plan import Plan
 from psotrain.nn.planning.swarm_rules import DEFAULT_EVALS
 from psotrain.study.methods import Method
-from psotrain.study.results import Row
+from psotrain.study.output.results import Row
 from psotrain.support.seeding import folded
 from psotrain.swarm.result import History
 

@@ -6,8 +6,8 @@ from torch import Tensor
 from psotrain.minimising.bounds import Bounds, Points, Vector, corners, numbers
 from psotrain.support import checks
 from psotrain.support.memory import require_memory
-from psotrain.swarm.boundaries import BOUNDARIES, Confined
-from psotrain.swarm.space import Flight, Space
+from psotrain.swarm.spaces.boundaries import BOUNDARIES, Confined
+from psotrain.swarm.spaces.space import Flight, Space
 
 _OPEN_REACH = 5.0
 """On an open side, the search starts this far out: in units of `x0`, or of one if that is more."""

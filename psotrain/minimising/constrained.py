@@ -6,16 +6,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from psotrain.fusing.live import refuse
+from psotrain.fusing.graph_breaks import refuse
 from psotrain.minimising.box import Box
 from psotrain.minimising.constraints import Constraint
 from psotrain.minimising.repair import Repair
 from psotrain.support.precision import without_autocast
 from psotrain.support.stored import State, digest, placed
-from psotrain.swarm.algorithm import Algorithm
-from psotrain.swarm.budget import Budget
+from psotrain.swarm.accounting.budget import Budget
 from psotrain.swarm.engine import Engine, Exchange, Objective, answer
 from psotrain.swarm.result import History, Result, Status
+from psotrain.swarm.rules.algorithm import Algorithm
 from psotrain.swarm.state import Request
 from psotrain.swarm.view import SwarmView
 

@@ -13,7 +13,7 @@ from psotrain.swarm.particles import take
 from psotrain.swarm.state import Request
 
 _GENERATIONS_BETWEEN_RESCORES = 10
-_MOST_RESERVED, _MOST_AT_ONCE = 2000, 100
+_MAX_RESERVED, _MAX_AT_ONCE = 2000, 100
 
 
 class NoisyMinimiser(Minimiser):
@@ -24,7 +24,7 @@ class NoisyMinimiser(Minimiser):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.budget.reserve = min((self.budget.max_evals or 0) // 10, _MOST_RESERVED)
+        self.budget.reserve = min((self.budget.max_evals or 0) // 10, _MAX_RESERVED)
         self.budget.spare_seconds = (self.budget.max_seconds or 0) / 10
 
     @property
@@ -43,7 +43,7 @@ class NoisyMinimiser(Minimiser):
     def conclusion(self) -> Exchange[None]:
         swarm, budget = self.swarm, self.budget
         budget.reserve = 0
-        count = int(min(budget.left, max(budget.evals.max() // 9 + 1, 12), _MOST_RESERVED))
+        count = int(min(budget.left, max(budget.evals.max() // 9 + 1, 12), _MAX_RESERVED))
         if budget.max_seconds is not None:
             in_time = (budget.max_seconds - budget.seconds) * budget.evals.max() / budget.seconds
             count = min(count, max(int(in_time), 4))
@@ -67,8 +67,8 @@ class NoisyMinimiser(Minimiser):
     def _repeated(self, point: Tensor, count: int) -> Exchange[tuple[Tensor, Tensor]]:
         """Return the mean of the finite losses at each run's point, and its standard error."""
         parts = []
-        for first in range(0, count, _MOST_AT_ONCE):
-            copies = point.repeat(1, min(count - first, _MOST_AT_ONCE), 1)
+        for first in range(0, count, _MAX_AT_ONCE):
+            copies = point.repeat(1, min(count - first, _MAX_AT_ONCE), 1)
             parts.append((yield from self._score(Request(copies))))
         losses = torch.cat(parts, dim=1).nan_to_num(posinf=math.nan)
         mean = losses.nanmean(dim=1, keepdim=True)

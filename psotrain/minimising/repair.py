@@ -5,9 +5,9 @@ from torch import Tensor
 
 from psotrain.minimising.box import Box
 from psotrain.minimising.constraints import Constraint
-from psotrain.swarm.parts import MOST_AT_ONCE
+from psotrain.swarm.rules.parts import MAX_AT_ONCE
 
-_MOST_STEPS = 30
+_MAX_STEPS = 30
 
 
 class Repair:
@@ -28,7 +28,7 @@ class Repair:
         violation = self._violation(values, self.tolerance)
         broken = ((violation > 0) & values.isfinite().all(dim=1)).nonzero()[:, 0]
         if len(broken) and self.unit.any():
-            for rows in broken.split(max(MOST_AT_ONCE // self.box.dim**2, 1)):
+            for rows in broken.split(max(MAX_AT_ONCE // self.box.dim**2, 1)):
                 self._pull_in(points, violation, rows, values[rows])
         return points, violation
 
@@ -63,7 +63,7 @@ class Repair:
         x = points[rows]
         slopes, goals = self._slopes(x, values), torch.full_like(values, torch.nan)
         is_free, ridge = torch.ones_like(x), torch.diag(torch.full_like(values[0], self.eps**0.75))
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             inset = self._tolerance(x, slopes).minimum((self.high - self.low) / 2) * ~self.is_narrow
             aims = values.clamp(self.low + inset, self.high - inset)
             goals = aims.where(aims != values, goals)

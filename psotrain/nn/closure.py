@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from psotrain.nn.tracing.first_run import asks_for_autograd
+from psotrain.nn.tracing.model.first_run import asks_for_autograd
 
 Closure = Callable[[], Tensor | float]
 

@@ -23,7 +23,7 @@ from psotrain.nn.run.trainer import Trainer
 from psotrain.nn.supervised.task import DataTask
 from psotrain.running.loop import Callback
 from psotrain.running.workers import Workers
-from psotrain.swarm.algorithm import Algorithm
+from psotrain.swarm.rules.algorithm import Algorithm
 
 
 @dataclass(frozen=True, eq=False)

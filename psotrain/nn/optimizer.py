@@ -19,10 +19,10 @@ from psotrain.support import checks
 from psotrain.support.precision import nearly_equal
 from psotrain.support.seeding import seeded
 from psotrain.support.stored import State
-from psotrain.swarm.algorithm import Algorithm
-from psotrain.swarm.budget import Budget
+from psotrain.swarm.accounting.budget import Budget
 from psotrain.swarm.engine import Engine, answer
-from psotrain.swarm.steps import USUAL_STEP, StepControl
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.spaces.steps import DEFAULT_STEP, StepControl
 
 FORMAT = 2
 _KEY: Any = "swarm"
@@ -73,7 +73,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
         self._given = algorithm, particles
         self._algorithm, self._particles = recall(algorithm, {}, in_training=True), particles
         self._seed = checks.seed(seed)
-        self._new_engine(self._trainable()[0], USUAL_STEP)  # Refuses bad arguments now.
+        self._new_engine(self._trainable()[0], DEFAULT_STEP)  # Refuses bad arguments now.
 
     def __getstate__(self) -> dict[str, Any]:
         own = {
@@ -90,7 +90,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
         layout, stored = Layout(parameters), self.state.get(_KEY)
         weights = origin = layout.join(parameters)
         steps = stored["steps"] if stored else 0
-        step_size = float(stored["engine"]["swarm"]["limit"]) if stored else USUAL_STEP
+        step_size = float(stored["engine"]["swarm"]["limit"]) if stored else DEFAULT_STEP
         engine, factors = self._new_engine(parameters, step_size, steps), None
         # Weights or groups that were changed from outside get a new swarm around them.
         if stored and all(map(_same, stored["left"], (weights, scale))):
@@ -170,7 +170,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
             place = {key: identity.pop(key) for key in ("device", "dtype")}
             check_identity(earlier, identity, "this state")
             if place["device"] != earlier["device"]:  # Each kind has a generator of its own.
-                fresh = resumed._new_engine(self._trainable()[0], USUAL_STEP, stored["steps"])
+                fresh = resumed._new_engine(self._trainable()[0], DEFAULT_STEP, stored["steps"])
                 stored["engine"]["random"] = fresh.swarm.random.state()
         elif state_dict["state"] or any("step_scale" not in g for g in state_dict["param_groups"]):
             raise ValueError("this state is not from a SwarmOptimizer")
@@ -188,7 +188,7 @@ class SwarmOptimizer(torch.optim.Optimizer):
     def _identity(self) -> State:
         parameters = self._trainable()[0]
         shapes = [list(parameter.shape) for parameter in parameters.values()]
-        return self._new_engine(parameters, USUAL_STEP).identity | {"shapes": shapes}
+        return self._new_engine(parameters, DEFAULT_STEP).identity | {"shapes": shapes}
 
     def _trainable(self) -> tuple[dict[str, Tensor], Tensor]:
         """Return the parameters to search, and the scale of each of their numbers."""

@@ -16,10 +16,10 @@ from psotrain.running.team import Team
 from psotrain.support.defaults import is_default
 from psotrain.support.files import atomic, prepare_folder
 from psotrain.support.stored import State, digest, on_host
-from psotrain.swarm.budget import Budget
+from psotrain.swarm.accounting.budget import Budget
 
 _SECONDS_BETWEEN_SAVES = 2.0
-_MOST_TIME_SPENT_SAVING = 0.05
+_MAX_TIME_SPENT_SAVING = 0.05
 
 
 def check_identity(stored: Mapping[str, object], identity: Mapping[str, object], name: str) -> None:
@@ -115,7 +115,7 @@ class Checkpoint:
                 torch.save({"format": FORMAT, "sha256": digest(content), **content}, file)
         finally:
             taken = time.monotonic() - began
-            self._due = began + max(_SECONDS_BETWEEN_SAVES, taken / _MOST_TIME_SPENT_SAVING)
+            self._due = began + max(_SECONDS_BETWEEN_SAVES, taken / _MAX_TIME_SPENT_SAVING)
 
     def _read(self, raw: bytes, made_by: str, shapes: Shapes) -> State:
         damaged = ValueError(f"{self.path} is damaged, or is not a psotrain checkpoint")

@@ -10,7 +10,7 @@ from psotrain.running.checkpoint import Checkpoint
 from psotrain.running.progress import progress_bar
 from psotrain.running.team import Team
 from psotrain.support.stored import State
-from psotrain.swarm.budget import Budget
+from psotrain.swarm.accounting.budget import Budget
 from psotrain.swarm.result import Status
 
 Callback = Callable[[Status], object]

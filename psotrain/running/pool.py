@@ -23,7 +23,7 @@ import torch
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 _MESSAGES_PER_WORKER, _SECONDS_BETWEEN_LOOKS, _FIRST_PATIENCE = 16, 0.05, 10
-_MOST_IN_VAIN = 30
+_MAX_IN_VAIN = 30
 
 
 class Lost(enum.Enum):
@@ -46,7 +46,7 @@ class Casualties:
         is_first = bool(lost) and not self.first
         if is_first:
             self.first = f"{self.name} {results[lost[0]].value}{place(lost[0])}"
-        if self.lost >= _MOST_IN_VAIN:
+        if self.lost >= _MAX_IN_VAIN:
             self.require_any()
         if is_first:
             words = f"{self.first}. Such a call counts as worst, and no more are reported"

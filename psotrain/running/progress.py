@@ -15,22 +15,23 @@ Show = Callable[[float, str], None]
 @contextmanager
 def bar(label: str, enabled: bool | None) -> Iterator[Show | None]:
     """Yield a function that moves the bar. With `enabled=None`, only if someone is watching."""
-    if enabled is None:
-        enabled = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not enabled:
+    if enabled is False or sys.stderr is None:
         yield None
         return
 
     from tqdm.auto import tqdm
 
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-    with tqdm(total=1.0, desc=label, bar_format=layout, leave=False, dynamic_ncols=True) as shown:
+    with tqdm(
+        total=1.0, desc=label, bar_format=layout, leave=False, dynamic_ncols=True,
+        disable=False if enabled else None,
+    ) as shown:  # fmt: skip
 
         def show(done: float, words: str) -> None:
             shown.n = done
             shown.set_postfix_str(words)
 
-        yield show
+        yield None if shown.disable else show
 
 
 @contextmanager

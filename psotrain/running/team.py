@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch import distributed as dist
 
-from psotrain.fusing.live import refuse
+from psotrain.fusing.graph_breaks import refuse
 
 _SHARED = "the ranks share it"
 T = TypeVar("T")
@@ -51,7 +51,7 @@ def _group(world: object) -> object:
 
 def _leave(is_ours: bool) -> None:
     """Join gloo's threads now: one that outlives the interpreter aborts the process."""
-    # They need the GIL to free the last message, and torch 2.6 holds it while it joins them.
+    # They need the GIL to free the last message, and torch may hold it while it joins them.
     time.sleep(0.1)
     if dist.is_initialized():
         dist.destroy_process_group(None if is_ours else _group(dist.group.WORLD))  # type: ignore[arg-type]

@@ -1,6 +1,5 @@
 """Spreads the calls of a slow function over processes."""
 
-import os
 import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -9,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
+import loky
 import numpy as np
 import torch
 
@@ -18,7 +18,7 @@ from psotrain.support.nested import map_tensors
 
 Workers = int | Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
-_MOST_ON_WINDOWS = 61
+_MAX_ON_WINDOWS = 61
 
 
 @dataclass(frozen=True)
@@ -71,10 +71,10 @@ def _unpickled(pickled: bytes) -> _OnArrays:
 
 def count_of(workers: Workers | None) -> int:
     """Return the number of processes. That behind a map is unknown, and taken to be the cores'."""
-    cores = os.cpu_count() or 1
+    cores = loky.cpu_count()
     wanted = max(cores, 2) if callable(workers) else cores if workers == -1 else workers
     count = checks.count("workers", 1 if wanted is None else wanted)
-    return min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
+    return min(count, _MAX_ON_WINDOWS) if sys.platform == "win32" else count
 
 
 @contextmanager

@@ -13,15 +13,16 @@ import torch
 
 from psotrain.algorithms.registry import distinct, list_algorithms
 from psotrain.running.team import is_leader
-from psotrain.study import plots, report
-from psotrain.study.analysis import Analysis
-from psotrain.study.folder import check_overwrite
-from psotrain.study.grid import run_grid
-from psotrain.study.plan import Plan, function_names
-from psotrain.study.tables import RECONSTRUCTED
+from psotrain.study.benchmarking import report
+from psotrain.study.benchmarking.analysis import Analysis
+from psotrain.study.benchmarking.grid import run_grid
+from psotrain.study.benchmarking.plan import Plan, function_names
+from psotrain.study.output import plots
+from psotrain.study.output.folder import check_overwrite
+from psotrain.study.output.tables import RECONSTRUCTED
 from psotrain.support import checks
 from psotrain.support.importing import imported
-from psotrain.swarm.algorithm import Algorithm
+from psotrain.swarm.rules.algorithm import Algorithm
 
 Named = str | Callable[..., Any]
 LOG = logging.getLogger("psotrain.bench")

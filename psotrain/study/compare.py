@@ -20,22 +20,22 @@ from psotrain.nn.planning.swarm_rules import DEFAULT_EVALS
 from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.study.comparison import Comparison, curve, training_curve
 from psotrain.study.methods import Method, distinct_methods
-from psotrain.study.results import Row
+from psotrain.study.output.results import Row
+from psotrain.study.output.tables import RECONSTRUCTED, marked
 from psotrain.study.starts import is_trained, shuffled_start
-from psotrain.study.tables import RECONSTRUCTED, marked
 from psotrain.support import checks
 from psotrain.support.nested import map_tensors
-from psotrain.swarm.algorithm import Algorithm
-from psotrain.swarm.budget import Budget
+from psotrain.swarm.accounting.budget import Budget
+from psotrain.swarm.rules.algorithm import Algorithm
 
-_USUAL_METHODS = ("auto", "pso-rank", "es", "bp", "adam", "pso-bp")
+_DEFAULT_METHODS = ("auto", "pso-rank", "es", "bp", "adam", "pso-bp")
 
 
 def compare(
     model: nn.Module,
     data: object,
     loss_fn: LossFn,
-    methods: Sequence[str | Algorithm] = _USUAL_METHODS,
+    methods: Sequence[str | Algorithm] = _DEFAULT_METHODS,
     seeds: int | Iterable[int] = 3,
     validation: object = None,
     *,
@@ -101,7 +101,7 @@ def compare(
         setup = TrainingSetup(network, first.data, loss_fn, 0, batch_size, first.validation)
         judges = {seed: split.judges(network, loss_fn, metric) for seed, split in splits.items()}
         plans = _plans(chosen, model, first.data, loss_fn, limits)
-        if methods is _USUAL_METHODS and any(plan.solves for plan in plans.values()):
+        if methods is _DEFAULT_METHODS and any(plan.solves for plan in plans.values()):
             chosen += [Method("adam+readout")] * bool(setup.arranged(True).searched)
         for method in chosen:
             method.check_budget(max_evals)

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from psotrain.study.folder import check_overwrite
 from psotrain.study.methods import Method
-from psotrain.study.results import Row, write_results
-from psotrain.study.tables import Table, markdown_text, marked
+from psotrain.study.output.folder import check_overwrite
+from psotrain.study.output.results import Row, write_results
+from psotrain.study.output.tables import Table, markdown_text, marked
 from psotrain.support.files import prepare_folder, write_text
 from psotrain.swarm.result import History
 
@@ -69,7 +69,7 @@ class Comparison:
 
     def plot(self) -> "Figure":
         """Return a figure of the training and the validation loss, against seconds and passes."""
-        from psotrain.study import plots
+        from psotrain.study.output import plots
 
         every = [run for runs in self.curves.values() for run in runs.values()]
         kinds = ["training", *["validation"] * any("validation" in run for run in every)]
@@ -92,7 +92,7 @@ class Comparison:
             folder: Where to. The curves' data are in `results.json`.
             plot_format: "pdf" or "svg" saves the curves in that format too.
         """
-        from psotrain.study import plots
+        from psotrain.study.output import plots
 
         check_overwrite(folder := Path(folder), "compare", ["curves.png", "table.tex"])
         with plots.also_as(plot_format):

@@ -13,10 +13,10 @@ from psotrain.nn.fit import fit
 from psotrain.nn.model.losses import LossFn
 from psotrain.nn.model.network import Network
 from psotrain.nn.planning.names import split_name
-from psotrain.nn.planning.options import USUAL_BOX
+from psotrain.nn.planning.options import DEFAULT_BOX
 from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.support import checks
-from psotrain.swarm.algorithm import Algorithm
+from psotrain.swarm.rules.algorithm import Algorithm
 
 BASELINES = ("bp", "adam", "adam+readout", "pso-bp", "ste", "perturbed")
 _HELPERS: dict[str, dict[str, Any]] = {
@@ -24,7 +24,7 @@ _HELPERS: dict[str, dict[str, Any]] = {
     "+readout": {"readout": "solve"},
     "+guide": {"guide": True},
     "+backprop": {"guide": "backprop"},
-    "+box": {"bounds": USUAL_BOX},
+    "+box": {"bounds": DEFAULT_BOX},
 }
 """The arguments of `fit` that each suffix stands for."""
 

@@ -16,15 +16,15 @@ from torch import Tensor
 
 from psotrain.minimising.bounds import Bounds, corners
 from psotrain.minimising.calling import find_writing
-from psotrain.study import plots
-from psotrain.study.results import quartiles
+from psotrain.study.output import plots
+from psotrain.study.output.results import quartiles
 from psotrain.support.files import atomic
 from psotrain.swarm.result import Status
 
 _KEPT = ("positions", "velocities", "best_positions", "best_losses", "diversity")
 _TITLES = ("Diversity", "Speed", "Spread of losses")
-_MOST_BYTES = 2**28
-_MOST_FRAMES, _GRID, _LEVELS = 80, 120, 14
+_MAX_BYTES = 2**28
+_MAX_FRAMES, _GRID, _LEVELS = 80, 120, 14
 
 
 class SwarmHistory:
@@ -69,7 +69,7 @@ class SwarmHistory:
             getattr(self, name).append(getattr(status.swarm, name).cpu())
         self._leaders.append((status.swarm._read("g").cpu(), status.swarm._read("gf").cpu()))
         self._bytes += 3 * self.positions[-1].nbytes
-        if self._bytes > _MOST_BYTES and len(self.generations) > 2:
+        if self._bytes > _MAX_BYTES and len(self.generations) > 2:
             for name in ("generations", "_leaders", *_KEPT):
                 del getattr(self, name)[1::2]
             self._stride, self._bytes = 2 * self._stride, sum(3 * x.nbytes for x in self.positions)
@@ -149,10 +149,10 @@ class SwarmHistory:
 
 def _spread_out(count: int) -> list[int]:
     """A swarm does most of its travelling early."""
-    if count <= _MOST_FRAMES:
+    if count <= _MAX_FRAMES:
         return list(range(count))
-    extra = np.geomspace(1, count - _MOST_FRAMES + 1, _MOST_FRAMES).round().astype(int) - 1
-    return (np.arange(_MOST_FRAMES) + extra).tolist()
+    extra = np.geomspace(1, count - _MAX_FRAMES + 1, _MAX_FRAMES).round().astype(int) - 1
+    return (np.arange(_MAX_FRAMES) + extra).tolist()
 
 
 def _draw_contours(panel: Axes, f: Callable[..., Any], low: Tensor, high: Tensor) -> None:

@@ -13,14 +13,14 @@ from psotrain.support import checks
 from psotrain.support.memory import check_memory
 from psotrain.support.precision import without_autocast
 from psotrain.support.stored import State, placed
-from psotrain.swarm.algorithm import Algorithm
-from psotrain.swarm.budget import Budget
-from psotrain.swarm.foreign import guarded
+from psotrain.swarm.accounting.budget import Budget
+from psotrain.swarm.accounting.recorder import Recorder
 from psotrain.swarm.particles import take
 from psotrain.swarm.random import Random
-from psotrain.swarm.recorder import Recorder
 from psotrain.swarm.result import Result, Status
-from psotrain.swarm.space import Space
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.rules.foreign import guarded
+from psotrain.swarm.spaces.space import Space
 from psotrain.swarm.state import Request, Step, Swarm, T
 from psotrain.swarm.view import SwarmView
 
@@ -30,7 +30,7 @@ Exchange = Generator[Tensor, Tensor, T]
 """Yields points, `[n, dim]`, and is sent their losses, `[n]`."""
 
 # A swarm that asks for nothing for this many generations in a row has left the box for good.
-_MOST_IDLE_GENERATIONS = 1000
+_MAX_IDLE_GENERATIONS = 1000
 
 
 class Engine:
@@ -61,7 +61,7 @@ class Engine:
         self.name, self.recorder = algorithm.name, Recorder()
         self.idle_generations = 0
         self._queued: torch.cuda.Event | None = None
-        self.fused_move: Callable[[], bool] | None = None
+        self.captured_move: Callable[[], bool] | None = None
         """Makes a move with its scoring, and says whether it has."""
         # glibc hands freed memory back to the system, and faults it in again in every generation,
         # until it has seen a larger block freed. This block is never touched, so it costs nothing.
@@ -75,7 +75,7 @@ class Engine:
     def stop_reason(self) -> str | None:
         if self.swarm.generation == 0:
             return None
-        stalled = self.idle_generations >= _MOST_IDLE_GENERATIONS
+        stalled = self.idle_generations >= _MAX_IDLE_GENERATIONS
         return self.budget.exhausted or ("stalled" if stalled else None)
 
     def generation(self) -> Exchange[None]:
@@ -90,7 +90,7 @@ class Engine:
         swarm.spent = self.budget.spent
         if swarm.generation == 0:
             yield from self.serve(self.algorithm.start)
-        elif self.fused_move is None or not self.fused_move():
+        elif self.captured_move is None or not self.captured_move():
             yield from self.move()
         swarm.generation += 1
         idle = self.budget.evals.sum() == evals_before

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from psotrain.fusing.fused import Fused
+from psotrain.fusing.step import CapturedStep
 from psotrain.support.checks import widest_float
 from psotrain.support.nested import tensors_in
 from psotrain.swarm.engine import Engine, Objective, answer
@@ -15,7 +15,7 @@ from psotrain.swarm.state import Counters
 _BETWEEN_DOUBTS = 500
 
 
-class FusedMove:
+class CapturedMove:
     """Makes an engine's moves from a recording, which is compiled or replayed in a CUDA graph.
 
     The recording counts generations and evaluations on the device, and its schedules go by those
@@ -33,20 +33,20 @@ class FusedMove:
     ) -> None:  # fmt: skip
         self.engine, self.objective, self.reads = engine, objective, reads
         save = self._save if can_undo else None
-        self.fused = Fused(f"A generation of {engine.name}", compiles, save, is_users)
+        self.capture = CapturedStep(f"A generation of {engine.name}", compiles, save, is_users)
         self._cost, self._values = float(engine.swarm.size), list[object]()
         self._counted, self._float = list[float](), widest_float(engine.swarm.space.device)
 
     def __call__(self) -> bool:
         """Make a move, unless the engine has to make this one itself."""
         swarm, budget = self.engine.swarm, self.engine.budget
-        if self.fused.obstacle or (left := budget.left) < self._cost:
+        if self.capture.obstacle or (left := budget.left) < self._cost:
             return False
         tensors, (used, allowed) = self.reads(), budget.usage
         values = [swarm, swarm.generation // _BETWEEN_DOUBTS, allowed]
         if values != self._values:
             self._values = values
-            self.fused.doubt()
+            self.capture.doubt()
         if (counts := [*used.tolist(), swarm.generation]) != self._counted:
             self._counts = torch.tensor(counts, dtype=self._float, device="cpu")
             self._counts = self._counts.to(swarm.space.device, non_blocking=True)
@@ -54,7 +54,7 @@ class FusedMove:
         parts = swarm.state(), swarm.memory
         before = [{name: x.detach().contiguous() for name, x in part.items()} for part in parts]
         move, self._counted = partial(self._move, self._counts, *before), []
-        self._counts, *after = self.fused(move, [self._counts, *tensors_in(before), *tensors])
+        self._counts, *after = self.capture(move, [self._counts, *tensors_in(before), *tensors])
         swarm.restore(after[0])
         swarm.memory, self._cost = after[1], left - budget.left if budget.max_evals else 0
         self._counted = [*(used + self._cost).tolist(), swarm.generation + 1]

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from psotrain.fusing.live import live
+from psotrain.fusing.graph_breaks import graph_break
 from psotrain.support.seeding import folded
 from psotrain.support.stored import digest
 
@@ -29,12 +29,12 @@ class Random:
         """Return a stream of its own for each key, for draws that are made only now and then."""
         return Random(hash((self.seed, key)) % 2**32, self.device, self.dtype)
 
-    @live
+    @graph_break
     def uniform(self, *shape: int) -> Tensor:
         """U[0, 1) at full precision."""
         return torch.rand(shape, generator=self.generator, device=self.device, dtype=self.dtype)
 
-    @live
+    @graph_break
     def coefficients(self, *shape: int) -> Tensor:
         """U(0, 1) on 65,536 levels, for the r of a velocity rule: three times as fast."""
         pieces = self._pieces(shape, torch.int16).to(self.dtype)
@@ -59,11 +59,11 @@ class Random:
         else:  # It is from another kind of device, whose stream cannot go on here.
             self.generator.manual_seed(int(digest(stored)[:8], 16))
 
-    @live
+    @graph_break
     def normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self.generator, device=self.device, dtype=self.dtype)
 
-    @live
+    @graph_break
     def integers(self, high: int, *shape: int) -> Tensor:
         """Whole numbers from 0 to `high` - 1."""
         return torch.randint(high, shape, generator=self.generator, device=self.device)
@@ -72,7 +72,7 @@ class Random:
         """Independent permutations along the last axis."""
         return self._pieces(shape, torch.int64).argsort(dim=-1)
 
-    @live
+    @graph_break
     def _pieces(self, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
         """Cut 64-bit draws into integers of `dtype`: drawing is what costs."""
         size = math.prod(shape)
@@ -113,7 +113,7 @@ class NoiseTable(Random):
         super().restore(state)
         self.reads = state["reads"]
 
-    @live
+    @graph_break
     def _read(self, kind: str, shape: tuple[int, ...]) -> Tensor:
         size = math.prod(shape)
         if (kind, size) not in self._tables:

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from psotrain.fusing.live import Changing, is_refused
+from psotrain.fusing.graph_breaks import Changing, is_refused
 from psotrain.swarm.particles import choose, put, take
 from psotrain.swarm.random import Random
-from psotrain.swarm.space import Space
+from psotrain.swarm.spaces.space import Space
 
 
 class Request(NamedTuple):

@@ -8,7 +8,7 @@ import torch
 
 from psotrain import algorithms, minimize
 from psotrain.algorithms.olpso import orthogonal_array
-from psotrain.swarm.parts import ring_leaders
+from psotrain.swarm.rules.parts import ring_leaders
 from tests.helpers import Spy, Stepper, sphere
 
 

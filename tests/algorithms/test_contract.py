@@ -15,7 +15,7 @@ import psotrain
 from psotrain import Search, fit, minimize
 from psotrain.algorithms.registry import resolve
 from psotrain.minimising.box import Box
-from psotrain.swarm.budget import Budget
+from psotrain.swarm.accounting.budget import Budget
 from psotrain.swarm.engine import Engine, answer
 from tests.helpers import CPU, Spy, at, below, mlp, sphere
 

@@ -11,7 +11,7 @@ from PIL import Image
 from psotrain.cli.main import main
 from psotrain.image import trials
 from psotrain.image.files import SAMPLE
-from psotrain.study.results import read_results
+from psotrain.study.output.results import read_results
 
 
 @pytest.fixture(autouse=True)

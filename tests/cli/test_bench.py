@@ -7,9 +7,9 @@ from PIL import Image
 
 import psotrain
 from psotrain.cli.main import main
-from psotrain.study.bbob import Instance
-from psotrain.study.cell import Cell
-from psotrain.study.results import read_results
+from psotrain.study.benchmarking.bbob import Instance
+from psotrain.study.benchmarking.cell import Cell
+from psotrain.study.output.results import read_results
 
 SMALL = "--functions sphere,ackley --algorithms pso,tpso --dim 2 --runs 4 --max-evals 900"
 

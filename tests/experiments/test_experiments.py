@@ -13,7 +13,7 @@ from PIL import Image
 from experiments.common import peers
 from experiments.common.claims import verdict
 from psotrain.cli.shell import execute
-from psotrain.study.results import read_results
+from psotrain.study.output.results import read_results
 from tests.helpers import CPU
 
 
@@ -98,7 +98,7 @@ def test_opaque_and_planning_experiments(tmp_path, capsys, monkeypatch):
     from experiments import opaque, planning
 
     monkeypatch.setattr("psotrain.nn.baselines.training._NOISES", (0.1,))
-    monkeypatch.setattr("psotrain.nn.baselines.tuning._MOST_STEPS", 3)
+    monkeypatch.setattr("psotrain.nn.baselines.tuning._MAX_STEPS", 3)
     words = ["--quick", "--tasks", "shortest path, per row", "--out", str(tmp_path / "a")]
     assert execute(opaque.app, "opaque", words) == 0
     assert [row["method"] for row in read_results(tmp_path / "a")[0]] == list(opaque.METHODS)

@@ -10,7 +10,7 @@ from PIL import Image
 from experiments import image_compression
 from experiments.common import paper_images
 from psotrain.cli.shell import execute
-from psotrain.study.results import read_results
+from psotrain.study.output.results import read_results
 
 
 def run(*arguments):

@@ -7,18 +7,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
-from psotrain.fusing.fused import Fused
-from psotrain.fusing.live import live
+from psotrain.fusing.graph_breaks import graph_break
+from psotrain.fusing.step import CapturedStep
 
 
 def repeated(step, times=12, shape=lambda _: (5, 3)):
     """Hold each fused result to the plain one. Return the note, and how often Python ran."""
-    fused, calls = Fused("It", False, lambda: lambda: None), []
+    capture, calls = CapturedStep("It", False, lambda: lambda: None), []
     for turn in range(times):
         x = torch.randn(shape(turn))
-        found = fused(lambda: calls.append(1) or step(x), [x])  # noqa: B023
+        found = capture(lambda: calls.append(1) or step(x), [x])  # noqa: B023
         torch.testing.assert_close(found, step(x), rtol=0, atol=0, equal_nan=True)
-    return fused.note, len(calls)
+    return capture.note, len(calls)
 
 
 def in_place(x):
@@ -42,7 +42,7 @@ STEPS = {
     "a steady branch": lambda x: x + 1 if x.isfinite().all() else x,
     "indices": lambda x: x[x[:, 0].argsort()][:, None, ::2],
     "a copy": lambda x: x.to(x.dtype, copy=True).zero_() + x,
-    "numpy, live": lambda x: live(lambda y: torch.from_numpy(np.sin(y.numpy())))(x * 2) + x,
+    "numpy, live": lambda x: graph_break(lambda y: torch.from_numpy(np.sin(y.numpy())))(x * 2) + x,
 }
 
 
@@ -58,11 +58,11 @@ def test_a_repeat_frees_what_was_changed_in_place():
             x = x.tanh()
         return x
 
-    fused, x = Fused("It", False, None), torch.randn(100, 100)
+    capture, x = CapturedStep("It", False, None), torch.randn(100, 100)
     for _ in range(2):
-        fused(lambda: step(x), [x])
+        capture(lambda: step(x), [x])
     with torch.profiler.profile(profile_memory=True) as profile:
-        fused(lambda: step(x), [x])
+        capture(lambda: step(x), [x])
     events = sorted(profile.events(), key=lambda event: event.time_range.start)
     assert max(np.cumsum([event.self_cpu_memory_usage for event in events])) < 4 * x.nbytes
 
@@ -108,15 +108,15 @@ def test_a_few_shapes_each_get_a_graph():
 
 
 def test_a_doubt_finds_a_python_number_that_has_changed():
-    fused, x = Fused("It", False, None), torch.ones(2)
+    capture, x = CapturedStep("It", False, None), torch.ones(2)
     for factor in (1, 2, 3):
-        fused.doubt()
-        assert [fused(lambda: x * factor, [x]).sum() for _ in range(4)] == [2 * factor] * 4  # noqa: B023
+        capture.doubt()
+        assert [capture(lambda: x * factor, [x]).sum() for _ in range(4)] == [2 * factor] * 4  # noqa: B023
 
 
 def test_a_step_that_settles_is_captured_after_all():
-    fused, calls = Fused("It", False, lambda: lambda: None), []
+    capture, calls = CapturedStep("It", False, lambda: lambda: None), []
     for turn in range(100):
         x = torch.tensor(min(turn, 20))
-        assert fused(lambda: calls.append(1) or x * int(x), [x]) == x * x  # noqa: B023
-    assert len(calls) < 45 and not fused.note
+        assert capture(lambda: calls.append(1) or x * int(x), [x]) == x * x  # noqa: B023
+    assert len(calls) < 45 and not capture.note

@@ -1,18 +1,16 @@
 """Steps in CUDA graphs: emulated on the CPU, and real where there is a GPU."""
 
 import logging
-import random
 from functools import partial
 
 import numpy as np
 import pytest
 import torch
-from psotrain.fusing.watched import Watched
 from torch import nn
 
 from psotrain import fit, functions, minimize
 from psotrain.fusing import replayed
-from psotrain.fusing.fused import Fused
+from psotrain.fusing.step import CapturedStep
 from psotrain.swarm import fusion
 from tests.fusing.graphs import emulate
 from tests.helpers import at, mlp, needs_cuda, sphere
@@ -24,6 +22,11 @@ X = torch.randn(120, 6, generator=torch.Generator().manual_seed(0))
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=needs_cuda)])
 def device(request):
     return request.param
+
+
+@pytest.fixture(autouse=True)
+def _no_graphs_otherwise(monkeypatch):
+    monkeypatch.setenv("PSOTRAIN_CUDA_GRAPHS", "0")
 
 
 @pytest.fixture
@@ -68,19 +71,18 @@ def assert_alike(found, expected):
     assert list(found.history) == pytest.approx(list(expected.history), rel=1e-7)
 
 
-def test_graphs_are_off_unless_asked_for(monkeypatch):
-    monkeypatch.delenv("PSOTRAIN_CUDA_GRAPHS", raising=False)
+def test_graphs_are_on_unless_switched_off(monkeypatch):
     assert not replayed.has_graphs(torch.device("cuda"))
-    monkeypatch.setenv("PSOTRAIN_CUDA_GRAPHS", "1")
+    monkeypatch.delenv("PSOTRAIN_CUDA_GRAPHS")
     assert replayed.has_graphs(torch.device("cuda")) > replayed.has_graphs(torch.device("cpu"))
 
 
 @pytest.mark.parametrize("algorithm", RULES)
-def test_one_graph_makes_minimize_s_generations_with_their_scores(algorithm, device, in_graphs):
+def test_graphs_make_minimize_s_generations_around_its_function(algorithm, device, in_graphs):
     call = minimising(functions.get("rastrigin", 4), algorithm, device)
     found, replays = in_graphs(call)
     assert_alike(found, call())
-    assert replays in ([36], [37])  # Of 40: all but the start, and two or three captures.
+    assert replays in ([36, 36], [37, 37])  # Of 40: all but the start, and two or three captures.
 
 
 @pytest.mark.parametrize("options", [{}, {"batch_size": 40}, {"batch_size": 40, "subspace": 2}])
@@ -97,7 +99,7 @@ def test_schedules_and_counters_need_nothing_of_the_host(algorithm, device, in_g
     """The counts are written once. The host's own share of the budget is then made useless."""
     call, writes, tensor = minimising(sphere, algorithm, device), [], torch.tensor
     expected = call()
-    monkeypatch.setattr("psotrain.swarm.budget.Budget.spent", np.full(2, np.nan))
+    monkeypatch.setattr("psotrain.swarm.accounting.budget.Budget.spent", np.full(2, np.nan))
 
     def written(values, **options):
         writes.append(values)
@@ -115,10 +117,12 @@ def test_a_run_that_time_limits_follows_the_clock(device, in_graphs, monkeypatch
         return minimising(sphere, "pso-rank", device, **limits)()
 
     ticks = []
-    monkeypatch.setattr("psotrain.swarm.budget.Budget.clock", property(lambda _: len(ticks)))
+    monkeypatch.setattr(
+        "psotrain.swarm.accounting.budget.Budget.clock", property(lambda _: len(ticks))
+    )
     found, replays = in_graphs(call)
     assert_alike(found, call())
-    assert replays == [17]
+    assert replays == [17, 17]
 
 
 def test_the_guide_s_update_is_replayed(device, in_graphs):
@@ -162,48 +166,24 @@ def test_one_that_a_callback_changes_is_not_frozen(device, in_graphs):
     assert_alike(in_graphs(call)[0], call())
 
 
-CALLS = 0
+def test_nor_is_a_model_that_a_callback_changes(device, in_graphs):
+    def call():
+        torch.manual_seed(0)
+        model = mlp(6, 8, 2, activation=nn.LeakyReLU).double()
+        steepen = lambda status: setattr(model[1], "negative_slope", status.generation / 50)  # noqa: E731
+        options = {"algorithm": "pso", "max_evals": 400, "seed": 0, "callback": steepen}
+        return fit(model, (X, X[:, :2].sin()), nn.L1Loss(), device=device, **options)
+
+    assert_alike(in_graphs(call)[0], call())
 
 
-def count_globally():
-    global CALLS
-    CALLS += 1
-
-
-class Counter:
-    calls = 0
-
-    def __init__(self):
-        self.own, self.log, self.draws = 0, np.zeros(3), np.random.default_rng(0)
-
-    def in_itself(self):
-        self.own += 1
-
-    def in_its_class(self):
-        Counter.calls += 1
-
-
-@pytest.mark.parametrize(
-    ("effect", "matters"),
-    [
-        (lambda c: c.in_itself(), True),
-        (lambda c: c.in_its_class(), True),
-        (lambda c: count_globally(), True),
-        (lambda c: np.add(c.log, 1, out=c.log), True),
-        (lambda c: c.draws.normal(), True),
-        (lambda c: np.random.normal() + 1, True),
-        (lambda c: random.random(), True),
-        (lambda c: nn.functional.relu(X + c.own + c.log.sum()), False),
-        (lambda c: MODEL(X), False),
-    ],
-)
-def test_python_that_matters_is_noticed(effect, matters):
-    watched = Watched(f := partial(effect, Counter()), f)
-    watched()
-    assert watched.is_live == matters
-
-
-MODEL = mlp(6, 3, 1)
+def test_a_traced_function_is_given_up_at_its_first_difference():
+    step, level, x = CapturedStep("It", False, None, is_users=True), [0.0], torch.ones(2)
+    found = []
+    for turn in range(60):
+        level[0] = float(turn >= 10)
+        found.append(float(step(lambda: x + level[0], [x])[0]))
+    assert found[:10] == [1] * 10 and found[20:] == [2] * 40 and "something else" in step.obstacle
 
 
 def test_a_rule_that_cannot_be_recorded_is_named(device, in_graphs, caplog):
@@ -225,11 +205,11 @@ def stale(function, buffers):
 def test_a_graph_that_fails_is_dropped_with_a_note(fault, words, monkeypatch):
     emulate(monkeypatch)
     monkeypatch.setattr(replayed, "_captured", fault)
-    fused, total = Fused("It", False, None), torch.zeros(())
+    capture, total = CapturedStep("It", False, None), torch.zeros(())
     for turn in range(8):
         x = torch.full((2,), float(turn))
-        assert fused(lambda: x + total.add_(1), [x]).tolist() == [2 * turn + 1] * 2  # noqa: B023
-    assert "runs with no CUDA graph" in fused.note and words in fused.note
+        assert capture(lambda: x + total.add_(1), [x]).tolist() == [2 * turn + 1] * 2  # noqa: B023
+    assert "runs with no CUDA graph" in capture.note and words in capture.note
 
 
 def test_the_compiled_step_is_what_a_graph_holds(device, in_graphs, monkeypatch):
@@ -242,5 +222,5 @@ def test_the_compiled_step_is_what_a_graph_holds(device, in_graphs, monkeypatch)
     call = minimising(sphere, "pso", device)
     found, replays = in_graphs(partial(call, compile=True))
     assert_alike(found, call())
-    assert replays == [37]
+    assert replays == [35]  # Two more generations call f, to check the recording.
     assert len(calls) == (2 + 3) * (device == "cpu")  # To warm up, to capture, and three checks.

@@ -14,9 +14,9 @@ from torch import nn
 from torch._inductor import config
 
 from psotrain import fit, list_algorithms, minimize
-from psotrain.fusing import fused
+from psotrain.fusing import step
 from tests.helpers import at, mlp, unrecorded
-from tests.nn.test_evolve import STARTS, evolve, fresh, steer
+from tests.nn.loops.test_evolve import STARTS, evolve, fresh, steer
 
 X = torch.randn(300, 6, generator=torch.Generator().manual_seed(0))
 Y = (X[:, 0] * X[:, 1] > 0).long()
@@ -82,8 +82,8 @@ GUIDED = {
 
 @pytest.mark.parametrize("name", GUIDED)
 def test_a_recorded_guide_gives_the_same_bits(name, monkeypatch):
-    captures, captured = [], fused.captured
-    monkeypatch.setattr(fused, "captured", lambda *x: captures.append(1) or captured(*x))
+    captures, captured = [], step.captured
+    monkeypatch.setattr(step, "captured", lambda *x: captures.append(1) or captured(*x))
     result = trained(**GUIDED[name], guide=True)
     assert "recorded" not in str(result.plan) and 2 <= len(captures) <= result.generations + 2
     with unrecorded():
@@ -193,7 +193,7 @@ def test_a_checkpoint_goes_on_with_it_or_without(algorithm, graphs, tmp_path):
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs a compiler")
 def test_the_real_compiler(monkeypatch):
     monkeypatch.setattr("psotrain.nn.kernels.matmul._HAS_AVX512", True)
-    monkeypatch.setattr("psotrain.nn.kernels.matmul._FEWEST_MULTIPLICATIONS", 0)
+    monkeypatch.setattr("psotrain.nn.kernels.matmul._MIN_MULTIPLICATIONS", 0)
     run = partial(trained, partial(mlp, 6, 4, 2), algorithm="pso", max_evals=240)
     assert list(run(compile=True).history) == pytest.approx(list(run().history), rel=1e-4)
 

@@ -10,8 +10,8 @@ from scipy import stats
 
 from psotrain import Search, minimize
 from psotrain.algorithms import PSO, Constriction, PSORank
-from psotrain.swarm.boundaries import BOUNDARIES
 from psotrain.swarm.random import Random
+from psotrain.swarm.spaces.boundaries import BOUNDARIES
 from tests.helpers import CPU, Spy, sphere
 
 

@@ -18,7 +18,7 @@ from psotrain.cli.main import main
 from psotrain.nn.guide.prober import Prober
 from psotrain.swarm import engine
 from tests.helpers import Spy, mlp, sphere, unrecorded, weights_of
-from tests.nn.environments import Reach
+from tests.nn.loops.environments import Reach
 
 RANK = int(os.environ.get("RANK", 0))
 
@@ -76,9 +76,9 @@ def guided():
     """Return the weights, and how many probes this rank ran."""
     probes, losses = [], Prober.losses
 
-    def counted(self, site, watch, drawn, which, relay):
+    def counted(self, layer, watch, drawn, which, relay):
         probes.append(len(which))
-        return losses(self, site, watch, drawn, which, relay)
+        return losses(self, layer, watch, drawn, which, relay)
 
     with patch.object(Prober, "losses", counted), unrecorded():
         return network(guide=True, max_evals=900), sum(probes)

@@ -103,7 +103,7 @@ PROGRAM = """
 import sys
 from psotrain.running import checkpoint
 from tests.running.test_checkpoints import long_run
-checkpoint._SECONDS_BETWEEN_SAVES, checkpoint._MOST_TIME_SPENT_SAVING = 0, 0.5
+checkpoint._SECONDS_BETWEEN_SAVES, checkpoint._MAX_TIME_SPENT_SAVING = 0, 0.5
 long_run(sys.argv[1])
 """
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from psotrain.study.results import read_results
+from psotrain.study.output.results import read_results
 from tests.running import ranks
 
 pytestmark = pytest.mark.xdist_group("ranks")  # So that they are started once.

@@ -9,7 +9,7 @@ from torch import nn
 
 import psotrain
 from tests.helpers import mlp, sphere
-from tests.nn.test_real_environments import Side
+from tests.nn.loops.test_real_environments import Side
 
 X = torch.linspace(-1, 1, 60).view(30, 2)
 

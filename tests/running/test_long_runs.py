@@ -21,7 +21,7 @@ from psotrain import Search, fit, fit_policy, minimize
 from psotrain.algorithms import PSO
 from psotrain.running.pool import Pool
 from tests.helpers import sphere
-from tests.nn.environments import Reach
+from tests.nn.loops.environments import Reach
 
 OPTIONS = {"dim": 2, "workers": 2, "seed": 0, "algorithm": "pso", "particles": 10}
 

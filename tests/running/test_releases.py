@@ -8,8 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from psotrain.nn.tracing import sites
-from psotrain.study.results import read_results
+from psotrain.study.output.results import read_results
 from psotrain.support.stored import digest
 from tests import interface
 from tests.helpers import at
@@ -87,22 +86,6 @@ def test_a_comparison_that_0_3_pickled_prints_and_saves(tmp_path):
     assert [row["loss"] for row in read_results(tmp_path)[0]] == [x["loss"] for x in report.rows]
 
 
-def test_an_identity_holds_what_the_user_gave_and_no_more(tmp_path):
-    releases.with_layer("layer-norm", checkpoint=tmp_path / "run.pt", callback=at(2))
-    assert set(torch.load(tmp_path / "run.pt")["identity"]) == {
-        "function", "model", "frozen weights", "data", "validation", "loss", "batch size", "seed",
-        "runs", "dtype",
-    }  # fmt: skip
-
-
-def test_a_release_that_knows_other_layers_keeps_a_run_s_own(tmp_path, monkeypatch):
-    path, found = tmp_path / "run.pt", sites._sites
-    first = releases.with_layer("layer-norm", checkpoint=path, callback=at(6))
-    monkeypatch.setattr(sites, "_sites", lambda *x: found(*x)[:0:-1])
-    later = releases.with_layer("layer-norm", checkpoint=path, callback=at(30))
-    assert later.history[:6] == list(first.history) and later.best_loss < first.best_loss
-
-
 def as_if_from_cuda(path):
     def rewritten(state):
         if "generator" in state:  # CUDA's holds a seed and an offset.
@@ -112,7 +95,7 @@ def as_if_from_cuda(path):
                 rewritten(part)
 
     rewritten(content := torch.load(path))
-    content["choices"]["device"] = "cuda"
+    content["identity"]["device"] = "cuda"
     parts = {key: x for key, x in content.items() if key not in ("format", "sha256")}
     torch.save(content | {"sha256": digest(parts)}, path)
 

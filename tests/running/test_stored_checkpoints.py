@@ -115,10 +115,10 @@ def change_the_defaults(monkeypatch):
         monkeypatch.setitem(REGISTRY, "pso-rank", LaterPSORank)
         monkeypatch.setattr(PSORank, "usual_particles", 11)
         monkeypatch.setattr(rules, "DEFAULT_EVALS", {"search": 500, "solve": 500})
-        monkeypatch.setattr(rules, "USUAL_BATCH", 100)
-        monkeypatch.setattr(rules, "_USUAL_DIRECTIONS", 3)
+        monkeypatch.setattr(rules, "DEFAULT_BATCH", 100)
+        monkeypatch.setattr(rules, "_DEFAULT_DIRECTIONS", 3)
         monkeypatch.setattr(rules, "_WIDE_INPUTS", 500)
-        monkeypatch.setattr("psotrain.nn.data.opening._MOST_BYTES_TO_LOAD", 0)
+        monkeypatch.setattr("psotrain.nn.data.opening._MAX_BYTES_TO_LOAD", 0)
 
     return change
 

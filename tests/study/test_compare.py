@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 from psotrain import TensorBoard, compare, fit, minimize
-from psotrain.study.results import read_results
+from psotrain.study.output.results import read_results
 from tests.helpers import mlp, sphere
 
 CE = nn.CrossEntropyLoss()

@@ -16,7 +16,7 @@ import psotrain
 from psotrain.algorithms import PSO, Algorithm, PSORank
 from psotrain.algorithms.registry import REGISTRY
 from psotrain.cli.main import main
-from psotrain.swarm.parts import grid_leaders
+from psotrain.swarm.rules.parts import grid_leaders
 
 MINE = """
 import torch

@@ -3,7 +3,7 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_rgb
 
-from psotrain.study import plots
+from psotrain.study.output import plots
 
 LONG, SHORT, POINT = ([0, 10], [1, 1]), ([8, 9], [1, 1]), ([8], [1])
 

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from psotrain.study.results import read_results
+from psotrain.study.output.results import read_results
 from psotrain.support.files import atomic
 
 SAMPLES = Path(__file__).parents[1] / "samples"

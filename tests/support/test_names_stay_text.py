@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from psotrain.cli.main import main
-from psotrain.study import plots
-from psotrain.study.results import write_results
-from psotrain.study.tables import Table, latex_text
+from psotrain.study.output import plots
+from psotrain.study.output.results import write_results
+from psotrain.study.output.tables import Table, latex_text
 
 NAMES = st.text("ab1 \\`*_[]()<>|&;~$#!%{}^=+-@:.\n\x1b", min_size=1, max_size=12)
 

@@ -6,19 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from psotrain.fusing.live import live
+from psotrain.fusing.graph_breaks import graph_break
 from psotrain.nn.backprop.losses import loss_gradient
 from psotrain.nn.backprop.rerun import Rerun, Steps
 from psotrain.nn.guide.estimator import Estimator
+from psotrain.nn.guide.probed import Gradient, ProbedLayer
 from psotrain.nn.guide.relay import Relay
-from psotrain.nn.guide.sites import Gradient, Site
 from psotrain.nn.model.formulas import Targets
-from psotrain.nn.tracing.rows import move_rows
-from psotrain.nn.tracing.watch import Watch
+from psotrain.nn.tracing.passes.rows import move_rows
+from psotrain.nn.tracing.passes.watch import Watch
 from psotrain.support.nested import Output, filled, tensors_in
 from psotrain.support.stored import State
 from psotrain.swarm.random import Random
 
+_STEP_WIDTH, _WIDTH_PER_INPUT = 0.7, 0.08
+"""Where a step's slope is measured. Rows of few inputs lie close, and a wide ramp blurs them."""
 _FIRST_RECHECK, _PROBES = 64, 8
 _STORED = ("checked_at", "widenings", "is_calibrated")
 _LEAST_AGREEMENT = {False: 0.5, True: 0.05}
@@ -30,7 +32,7 @@ class BackpropEstimator(Estimator):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._width = self.sites[0].settings.step_width_for(self.traits.sample.input_size)
+        self._width = min(_WIDTH_PER_INPUT * max(self.traits.sample.input_size, 1), _STEP_WIDTH)
         self._at_outputs, self._is_calibrated = list[Tensor](), False
         self._checked_at, self._widenings = 0, dict[str, int]()
         if self.stage.follows == "gradient":
@@ -45,13 +47,13 @@ class BackpropEstimator(Estimator):
         super().calibrate(watch, random)
         self._is_calibrated = True
 
-    def gradients(self, watch: Watch, random: Random) -> dict[Site, Gradient]:
-        sites = [site for site in self.sites if site.is_called(watch)]
-        chained = [site for site in sites if site.by_backprop]
+    def gradients(self, watch: Watch, random: Random) -> dict[ProbedLayer, Gradient]:
+        layers = [layer for layer in self.layers if layer.is_called(watch)]
+        chained = [layer for layer in layers if layer.by_backprop]
         rerun = self._rerun(watch, chained, random)
         output = filled(watch.output, map(rerun.value, watch.outputs))
         self._differentiate_loss(output, watch.batch.targets)
-        found = self.by_probes(watch, [site for site in sites if site not in chained], random)
+        found = self.by_probes(watch, [layer for layer in layers if layer not in chained], random)
         if chained:
             self.meter.charge(self.stage.backward_passes * self.charged_rows(watch))
             found |= self._chained(watch, rerun, chained, found)
@@ -61,7 +63,7 @@ class BackpropEstimator(Estimator):
 
     def review(self, updates: int, watched: Callable[[], Watch], random: Random) -> None:
         """Size the steps' ramps. Check the gradients too, whenever the run has grown fourfold."""
-        if not (chained := [site for site in self.sites if site.by_backprop]):
+        if not (chained := [layer for layer in self.layers if layer.by_backprop]):
             return
         if not updates or updates >= max(4 * self._checked_at, _FIRST_RECHECK):
             passes = self.passes + len(chained) * (2 * _PROBES + self.stage.backward_passes)
@@ -71,8 +73,8 @@ class BackpropEstimator(Estimator):
                 self.is_unchecked = True
         if self._has_jumps and self.meter.can_pay(3 * self.passes * self.stage.batch_size):
             watch, self._widenings = watched(), {}
-            sites = [site for site in chained if site.by_backprop and site.is_called(watch)]
-            self._rerun(watch, sites, random, widens=True)
+            layers = [layer for layer in chained if layer.by_backprop and layer.is_called(watch)]
+            self._rerun(watch, layers, random, widens=True)
 
     def state(self) -> State:
         return super().state() | {key: getattr(self, f"_{key}") for key in _STORED}
@@ -83,80 +85,88 @@ class BackpropEstimator(Estimator):
 
     @property
     def _has_jumps(self) -> bool:
-        return not self._is_calibrated or any(site.is_rough for site in self.sites)
+        return not self._is_calibrated or any(layer.is_non_smooth for layer in self.layers)
 
     def _check(self, watch: Watch, random: Random, updates: int) -> None:
         """From the last layer to the first, since one that is refused changes those before it."""
-        chained, self._checked_at = [site for site in self.sites if site.by_backprop], updates
-        sites = [site for site in self.sites if site.is_called(watch)]
+        chained, self._checked_at = [layer for layer in self.layers if layer.by_backprop], updates
+        layers = [layer for layer in self.layers if layer.is_called(watch)]
         self._differentiate_loss(watch.output, watch.batch.targets)
-        probed = self.by_probes(watch, [x for x in sites if x not in chained], random)
+        probed = self.by_probes(watch, [x for x in layers if x not in chained], random)
         relay = self.relay(watch, probed[self.head]) if self.head in probed else None
-        for site in reversed([x for x in sites if x in chained]):
-            own = relay if self.is_relayed(site) else None
-            if refusal := self._refusal(site, watch, probed, own, random.fork(updates)):
-                site.refusal = refusal
-                probed |= self.probe(watch, [site], random, own)
+        for layer in reversed([x for x in layers if x in chained]):
+            own = relay if self.is_relayed(layer) else None
+            if refusal := self._refusal(layer, watch, probed, own, random.fork(updates)):
+                layer.refusal = refusal
+                probed |= self.probe(watch, [layer], random, own)
 
     def _refusal(
-        self, site: Site, watch: Watch, probed: dict[Site, Gradient], relay: Relay | None,
-        random: Random,
+        self, layer: ProbedLayer, watch: Watch, probed: dict[ProbedLayer, Gradient],
+        relay: Relay | None, random: Random,
     ) -> str:  # fmt: skip
         """Return why the chain rule is not to be trusted with this layer, if it is not."""
         try:
-            rerun = self._rerun(watch, [site], random, widens=True)
-            gradient = self._chained(watch, rerun, [site], probed)
+            rerun = self._rerun(watch, [layer], random, widens=True)
+            gradient = self._chained(watch, rerun, [layer], probed)
         except Exception as error:
             return f"autograd fails on what follows ({str(error).strip().splitlines()[0][:160]})"
         self.meter.charge(self.stage.backward_passes * self.charged_rows(watch))
-        noise, sides = site.noise, []
-        for site.noise in (-noise, noise):  # A mirrored pair cancels the loss's curvature.
-            drawn, which = site.draw(watch, random.fork(0)), range(min(site.probes, _PROBES))
-            self.charge(site, watch, len(which))
-            losses = self.prober.losses(site, watch, drawn, which, relay)
-            foretold = site.linear_losses(watch, gradient[site], drawn.changes(slice(len(which))))
+        noise, sides = layer.noise, []
+        for layer.noise in (-noise, noise):  # A mirrored pair cancels the loss's curvature.
+            drawn, which = layer.draw(watch, random.fork(0)), range(min(layer.probes, _PROBES))
+            self.charge(layer, watch, len(which))
+            losses = self.prober.losses(layer, watch, drawn, which, relay)
+            foretold = layer.linear_losses(watch, gradient[layer], drawn.changes(slice(len(which))))
             sides.append((losses if foretold.shape[1] > 1 else losses.sum(1, True), foretold))
         found, foretold = ((b - a).nan_to_num(0, 0, 0) for a, b in zip(*sides, strict=True))
         if found.abs().max() <= 1e-5 * sides[0][0].nan_to_num(0, 0, 0).abs().max():
             return ""  # The probes show nothing but rounding.
         agreement, doubt = _correlation(found, foretold)
-        if agreement + 3 * doubt < _LEAST_AGREEMENT[site.is_rough]:
+        if agreement + 3 * doubt < _LEAST_AGREEMENT[layer.is_non_smooth]:
             return f"probes do not bear out the chain rule (a correlation of {agreement:.2f})"
         return ""
 
     def _rerun(
-        self, watch: Watch, sites: list[Site], random: Random, widens: bool = False
+        self, watch: Watch, layers: list[ProbedLayer], random: Random, widens: bool = False
     ) -> Rerun:
-        starts = [slot for site in sites for slot in site.slots(watch).values()]
-        probed = (site for site in self.sites if not site.by_backprop and site.is_called(watch))
-        cut = {slot for site in probed for slot in site.slots(watch).values()}
+        starts = [slot for layer in layers for slot in layer.slots(watch).values()]
+        probed = (
+            layer for layer in self.layers if not layer.by_backprop and layer.is_called(watch)
+        )
+        cut = {slot for layer in probed for slot in layer.slots(watch).values()}
         self._widenings = self._widenings.copy()  # A stored state may hold the old one.
         steps = Steps(self._width, self._has_jumps, random, self._widenings, widens)
         with self.prober.afresh():
             return Rerun(watch, starts, cut, steps)
 
     def _chained(
-        self, watch: Watch, rerun: Rerun, sites: list[Site], probed: dict[Site, Gradient]
-    ) -> dict[Site, Gradient]:
+        self,
+        watch: Watch,
+        rerun: Rerun,
+        layers: list[ProbedLayer],
+        probed: dict[ProbedLayer, Gradient],
+    ) -> dict[ProbedLayer, Gradient]:
         given = [*zip(watch.outputs, self._at_outputs, strict=False)]
-        for site, gradient in probed.items():
-            given += [(slot, gradient[key]) for key, slot in site.slots(watch).items()]
+        for layer, gradient in probed.items():
+            given += [(slot, gradient[key]) for key, slot in layer.slots(watch).items()]
         with self.prober.afresh():
             found = rerun.gradients(given)
         return {
-            site: {key: found[slot].nan_to_num(0, 0, 0) for key, slot in site.slots(watch).items()}
-            for site in sites
+            layer: {
+                key: found[slot].nan_to_num(0, 0, 0) for key, slot in layer.slots(watch).items()
+            }
+            for layer in layers
         }
 
     def _differentiate_loss(self, output: Output, targets: Targets) -> None:
-        if self.stage.follows == "stand-in" or self.facts.is_differentiable:
-            find = live(self._loss_gradient) if self.is_users else self._loss_gradient
+        if self.stage.follows == "surrogate" or self.facts.is_differentiable:
+            find = graph_break(self._loss_gradient) if self.is_users else self._loss_gradient
             with self.prober.seeded():
                 self._at_outputs = find(output, targets)
 
     def _loss_gradient(self, output: Output, targets: Targets) -> list[Tensor]:
         """Return that of the sum of the rows' losses."""
-        if self.stage.follows == "stand-in":
+        if self.stage.follows == "surrogate":
             return loss_gradient(
                 lambda x: self.prober.whole_loss(x, *targets) * len(targets[0]), output
             )

@@ -7,7 +7,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from psotrain.fusing.live import is_capturing
+from psotrain.fusing.graph_breaks import is_capturing
 from psotrain.nn.backprop.rerun import Rerun
 from psotrain.nn.recording.tape import Tape
 from psotrain.support.nested import Output, filled, map_tensors, tensors_in

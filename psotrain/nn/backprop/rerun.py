@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
-from psotrain.nn.backprop.slopes import Sloped, Step
+from psotrain.nn.backprop.slopes import Ramp, Sloped
 from psotrain.nn.kernels.modes import call_quickly
 from psotrain.nn.recording.tape import Node, Tape
-from psotrain.nn.scaling.statistics import spread
+from psotrain.nn.scaling.statistics import robust_std
 from psotrain.swarm.random import Random
 
 _UNCHANGED = frozenset("detach data requires_grad".split())
@@ -125,7 +125,7 @@ class Rerun:
             found |= makers
         return sorted(found)
 
-    def _step(self, nodes: list[Node], source: int, sources: list[int], place: int) -> Step:
+    def _step(self, nodes: list[Node], source: int, sources: list[int], place: int) -> Ramp:
         steps = cast(Steps, self.steps)
         known = {slot: self.value(slot) for node in nodes for slot in node.reads}
         made = [self.tape.values[slot] for node in nodes for slot in node.writes]
@@ -135,10 +135,10 @@ class Rerun:
             apart = min(x.ndim - orders, *(_common_axes(x, y) for y in made))
         has_indices = any(not y.is_floating_point() and y.dtype != torch.bool for y in made)
         # A threshold is measured in the units of what it is compared with.
-        size = spread([max((known[slot] for slot in sources), key=Tensor.numel)])
+        size = robust_std([max((known[slot] for slot in sources), key=Tensor.numel)])
         run = partial(self._with_source, nodes, known, source, place)
         is_bounded = has_indices or any(node.name in ("bernoulli", "poisson") for node in nodes)
-        step = Step(run, x, steps.width * size, apart, is_bounded, steps.random)
+        step = Ramp(run, x, steps.width * size, apart, is_bounded, steps.random)
         key = f"{source} {nodes[-1].writes[place]}"
         if steps.widens and apart is None:
             steps.widenings[key] = step.widening()

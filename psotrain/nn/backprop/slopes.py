@@ -13,7 +13,7 @@ from torch import Tensor
 
 from psotrain.swarm.random import Random
 
-_MOST_TURNS, _MOST_DOUBLINGS, _FEW = 16, 8, 0.02
+_MAX_TURNS, _MAX_DOUBLINGS, _FEW = 16, 8, 0.02
 
 
 class Sloped(torch.autograd.Function):
@@ -30,7 +30,7 @@ class Sloped(torch.autograd.Function):
 
 
 @dataclass(frozen=True)
-class Step:
+class Ramp:
     """`run` gives the step's result for values near `x`. It is measured `reach` to either side.
 
     Attributes:
@@ -54,7 +54,7 @@ class Step:
 
     def widening(self) -> int:
         """Return a factor for `reach` at which some results change, for units that never spike."""
-        for factor in (2**doublings for doublings in range(_MOST_DOUBLINGS + 1)):
+        for factor in (2**doublings for doublings in range(_MAX_DOUBLINGS + 1)):
             change = self._across(factor * self.reach)
             if change.count_nonzero() >= _FEW * change.numel():
                 break
@@ -64,7 +64,7 @@ class Step:
         """Entries that share a result take turns. Those that must share a turn get random signs."""
         x, found = self.x, torch.zeros_like(self.x)
         groups, shape = x.shape[: self.apart], x.shape[self.apart :]
-        count, reach = min(shape.numel(), _MOST_TURNS), self.reach / math.sqrt(shape.numel())
+        count, reach = min(shape.numel(), _MAX_TURNS), self.reach / math.sqrt(shape.numel())
         turns = torch.arange(shape.numel(), device=x.device).view(shape) % count
         signs = self.random.jitter(*x.shape).sign().to(x.dtype) if shape.numel() > count else 1
         for turn in range(count):

@@ -18,8 +18,8 @@ from psotrain.nn.scoring.moments import Moments
 from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.nn.supervised.validation import Validation
 from psotrain.support.nested import tensors_in
-from psotrain.swarm.budget import Budget
-from psotrain.swarm.recorder import Recorder
+from psotrain.swarm.accounting.budget import Budget
+from psotrain.swarm.accounting.recorder import Recorder
 from psotrain.swarm.result import Result, Status
 
 EVALS_PER_STEP = 2

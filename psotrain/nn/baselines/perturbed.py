@@ -21,22 +21,22 @@ from psotrain.nn.planning.sizes import Sizes
 from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.nn.supervised.validation import Validation
 from psotrain.nn.tracing.facts import Facts
-from psotrain.nn.tracing.relays import with_relays
+from psotrain.nn.tracing.layers.relays import with_relays
+from psotrain.nn.tracing.passes.watch import Watch
 from psotrain.nn.tracing.trace import trace
-from psotrain.nn.tracing.watch import Watch
 from psotrain.running.team import Team
 from psotrain.support.nested import map_tensors
-from psotrain.swarm.budget import Budget
+from psotrain.swarm.accounting.budget import Budget
 
 
 def perturbed_facts(setup: TrainingSetup) -> Facts:
     with torch.no_grad():
         facts = trace(setup.traits, setup.source, setup.path)
-        found = () if facts.obstacle else with_relays(setup.traits, facts.sites)
-    if not (facts.loss and any(site.role == "head" for site in found)):
+        found = () if facts.obstacle else with_relays(setup.traits, facts.layers)
+    if not (facts.loss and any(layer.role == "head" for layer in found)):
         why = facts.obstacle or "it needs a last linear layer, and a loss that takes small batches"
         raise ValueError(f"the method 'perturbed' cannot train this model: {why}")
-    return replace(facts, sites=tuple(site for site in found if site.role == "head"))
+    return replace(facts, layers=tuple(layer for layer in found if layer.role == "head"))
 
 
 class Perturbed(Descent):

@@ -15,7 +15,7 @@ from psotrain.nn.methods.swarm import SwarmSearch
 from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.nn.supervised.task import DataTask
 from psotrain.nn.supervised.validation import Validation
-from psotrain.swarm.budget import Budget
+from psotrain.swarm.accounting.budget import Budget
 from psotrain.swarm.particles import choose
 from psotrain.swarm.result import Result, Status
 from psotrain.swarm.state import Step, Swarm

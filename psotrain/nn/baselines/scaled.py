@@ -9,7 +9,7 @@ from torch import Tensor
 from psotrain.nn.model.network import Weights
 from psotrain.nn.supervised.scaling import measure_preconditioner, rescaled
 from psotrain.nn.supervised.setup import TrainingSetup
-from psotrain.nn.tracing.ties import untied
+from psotrain.nn.tracing.model.ties import untied
 
 
 def with_swarms_start(setup: TrainingSetup) -> TrainingSetup:

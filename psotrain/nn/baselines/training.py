@@ -17,11 +17,11 @@ from psotrain.nn.baselines.tuning import tune
 from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.nn.supervised.validation import Validation
 from psotrain.running.loop import run
-from psotrain.swarm.budget import Budget
+from psotrain.swarm.accounting.budget import Budget
 from psotrain.swarm.result import Result, Status
 
 _WINDOWS, _NOISES = (0.25, 0.5, 1.0, 2.0, 4.0), (0.03, 0.1, 0.3, 1.0)
-_MOST_STEPS_TO_CHOOSE = 3000
+_MAX_STEPS_TO_CHOOSE = 3000
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def train_baseline(
     with torch.no_grad():
         rules = _finalists(name, setup, max_evals or math.inf, make, aids)
         # On small batches a whole run has so many steps that the finalists get shorter ones.
-        short = math.ceil(2 * _MOST_STEPS_TO_CHOOSE * min(rule.share for rule in rules))
+        short = math.ceil(2 * _MAX_STEPS_TO_CHOOSE * min(rule.share for rule in rules))
         evals = min(max_evals, short) if max_evals and any(r.rows for r in rules) else max_evals
         best = partial(min, key=lambda outcome: outcome[0])
         first = best(descend(rule, evals) for rule in rules)

@@ -9,9 +9,9 @@ from itertools import product
 from psotrain.nn.baselines.backprop import Descent, Rule
 from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.nn.supervised.validation import Validation
-from psotrain.swarm.budget import Budget
+from psotrain.swarm.accounting.budget import Budget
 
-_PILOT_SHARE, _FEWEST_STEPS, _MOST_STEPS = 0.05, 20, 150
+_PILOT_SHARE, _MIN_STEPS, _MAX_STEPS = 0.05, 20, 150
 
 
 def tune(
@@ -26,7 +26,7 @@ def tune(
         setup, Rule(kind, 0.0, 0.9, **variants[0]), Budget(None, None), Validation(setup, math.inf)
     )
     cost = first.step_cost / first.rule.share
-    steps = min(max(_PILOT_SHARE * max_evals / first.step_cost, _FEWEST_STEPS), _MOST_STEPS)
+    steps = min(max(_PILOT_SHARE * max_evals / first.step_cost, _MIN_STEPS), _MAX_STEPS)
 
     def pilot(rule: Rule, rate: float) -> float:
         rule, budget = (

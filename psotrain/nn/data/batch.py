@@ -11,7 +11,7 @@ from psotrain.nn.data.form import PLAIN, Form
 from psotrain.support import checks
 
 _ROWS_AT_ONCE = 2**14
-_MOST_BYTES_TO_KEEP = 2**24
+_MAX_BYTES_TO_KEEP = 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Batch:
     extras: tuple[Tensor, ...] = ()
     """The loss's further tensors, such as a second target or the rows' weights."""
     form: Form = PLAIN
-    _spreads: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
+    _target_moments: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
     _tiles: dict[int, list["Batch"]] = field(default_factory=dict)
     _centred: dict[torch.dtype, Tensor] = field(default_factory=dict)
 
@@ -73,9 +73,9 @@ class Batch:
             self._tiles[count] = [self[i : i + size] for i in range(0, len(self), size)]
         return self._tiles[count]
 
-    def target_spread(self, columns: int) -> tuple[Tensor, Tensor]:
+    def target_moments(self, columns: int) -> tuple[Tensor, Tensor]:
         """The mean of each column of the targets, and their summed squared distance from it."""
-        if columns not in self._spreads:
+        if columns not in self._target_moments:
             rows = self.target.reshape(-1, columns)
             mean = rows.new_zeros(columns, dtype=checks.widest_float(rows.device))
             energy = mean.new_zeros(())
@@ -85,15 +85,15 @@ class Batch:
             mean.div_(len(rows))
             for part in rows.split(_ROWS_AT_ONCE):
                 energy.add_((part - mean).square_().sum())
-            self._spreads[columns] = mean, energy
-        return self._spreads[columns]
+            self._target_moments[columns] = mean, energy
+        return self._target_moments[columns]
 
     def centred_targets(self, whole: "Batch", columns: int, dtype: torch.dtype) -> Tensor:
         """Return this tile's targets less the mean of the `whole` batch's, `[columns, rows]`."""
         if (y := self._centred.get(dtype)) is None:
             y = self.target.reshape(-1, columns).T
             y = y.to(dtype, copy=True, memory_format=torch.contiguous_format)
-            y.sub_(whole.target_spread(columns)[0].to(dtype)[:, None])
-            if whole.target.nbytes <= _MOST_BYTES_TO_KEEP:
+            y.sub_(whole.target_moments(columns)[0].to(dtype)[:, None])
+            if whole.target.nbytes <= _MAX_BYTES_TO_KEEP:
                 self._centred[dtype] = y
         return y

@@ -19,8 +19,8 @@ from psotrain.nn.data.sources import Source
 from psotrain.support.seeding import seeded
 from psotrain.support.stored import State
 
-_MOST_BATCHES_OF_A_STREAM = 200
-_MOST_PASSES = 10
+_MAX_BATCHES_OF_A_STREAM = 200
+_MAX_PASSES = 10
 """A sampler that draws each row more often than this is taken to be endless."""
 
 
@@ -56,7 +56,7 @@ class Loaded(Source):
         most_rows, seen = self._rows_in_a_pass, 0
         is_stream = math.isinf(self.rows)
         for batch in islice(
-            self._epoch(-1, loader), _MOST_BATCHES_OF_A_STREAM if is_stream else None
+            self._epoch(-1, loader), _MAX_BATCHES_OF_A_STREAM if is_stream else None
         ):
             yield batch
             # Without a batch sampler, each item of the data set is a batch.
@@ -67,8 +67,8 @@ class Loaded(Source):
     def _rows_in_a_pass(self) -> float:
         size = 1 if self.loader.batch_sampler is None else len(self.sample)
         with suppress(TypeError):
-            if len(self.loader) * size <= _MOST_PASSES * self.rows:
-                return _MOST_PASSES * self.rows + 1
+            if len(self.loader) * size <= _MAX_PASSES * self.rows:
+                return _MAX_PASSES * self.rows + 1
         return self.rows
 
     @property

@@ -17,14 +17,14 @@ from torch.utils.data import (
 from psotrain.nn.data.batch import Batch
 from psotrain.nn.data.loaders import Loaded
 from psotrain.nn.data.reader import Reader
-from psotrain.nn.data.sources import USUAL_BATCH, Rows, Source
+from psotrain.nn.data.sources import DEFAULT_BATCH, Rows, Source
 from psotrain.nn.data.splitting import held_out_rows
 from psotrain.support import checks
 from psotrain.support.seeding import seeded
 from psotrain.support.stored import digest
 
-_MOST_ROWS_AS_ONE_BATCH = 4096
-_MOST_BYTES_TO_LOAD = 2**28
+_MAX_ROWS_AS_ONE_BATCH = 4096
+_MAX_BYTES_TO_LOAD = 2**28
 
 
 class _Shuffling(RandomSampler):
@@ -47,7 +47,7 @@ def open_source(
             raise ValueError(f"{name} is a DataLoader, which has a batch_size of its own")
         return Loaded(data, read, seed, name)
     if isinstance(data, IterableDataset):
-        return Loaded(DataLoader(data, batch_size or USUAL_BATCH), read, seed, name)
+        return Loaded(DataLoader(data, batch_size or DEFAULT_BATCH), read, seed, name)
     if type(data) is TensorDataset:
         data = data.tensors
     elif isinstance(data, Dataset):
@@ -55,11 +55,11 @@ def open_source(
             raise ValueError(f"{name} is empty")
         if not _can_load(data, rows, read, name):
             loader = DataLoader(
-                data, batch_size or USUAL_BATCH, sampler=_Shuffling(cast(Sized, data))
+                data, batch_size or DEFAULT_BATCH, sampler=_Shuffling(cast(Sized, data))
             )
             return Loaded(loader, read, seed, name)
-        if batch_size is None and rows > _MOST_ROWS_AS_ONE_BATCH:
-            batch_size = USUAL_BATCH
+        if batch_size is None and rows > _MAX_ROWS_AS_ONE_BATCH:
+            batch_size = DEFAULT_BATCH
         with seeded(read.like.device, seed):
             data = default_collate([data[i] for i in range(rows)])
     return Rows(data if isinstance(data, Batch) else read(data, name), batch_size, seed)
@@ -74,7 +74,7 @@ def _can_load(dataset: Dataset, rows: int, read: Reader, name: str) -> bool:
         batch = read(few, name)
         readings.append(digest([batch.inputs, *batch.targets]))
     row_bytes = sum(x.nbytes for x in (*batch.inputs, *batch.targets)) / len(batch)
-    return readings[0] == readings[1] and rows * row_bytes <= _MOST_BYTES_TO_LOAD
+    return readings[0] == readings[1] and rows * row_bytes <= _MAX_BYTES_TO_LOAD
 
 
 def hold_out(

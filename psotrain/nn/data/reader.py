@@ -13,7 +13,7 @@ from psotrain.nn.data.form import Arguments, Form, Signature, divide, is_torchs
 from psotrain.support.nested import map_tensors, tensors_in
 
 _ROWS_AT_ONCE = 2**14
-_MOST_NUMBERS_TO_MAKE_DENSE = 2**28
+_MAX_NUMBERS_TO_MAKE_DENSE = 2**28
 
 
 class Reader:
@@ -118,7 +118,7 @@ def _dense(value: Any, name: str) -> Tensor:
         value.layout != torch.strided if isinstance(value, Tensor) else hasattr(value, "toarray")
     )
     if is_sparse:
-        if np.prod(value.shape, dtype=float) > _MOST_NUMBERS_TO_MAKE_DENSE:
+        if np.prod(value.shape, dtype=float) > _MAX_NUMBERS_TO_MAKE_DENSE:
             raise ValueError(
                 f"{name} are sparse, and too large to make dense at once: give a DataLoader "
                 "whose batches are sparse or dense"

@@ -8,7 +8,7 @@ import torch
 from psotrain.nn.data.batch import Batch
 from psotrain.support.stored import State, digest
 
-USUAL_BATCH = 512
+DEFAULT_BATCH = 512
 
 
 class Source(ABC):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from psotrain.support.nested import Output, map_tensors, tensors_in
 
-_MOST_ROWS = 4096
+_MAX_ROWS = 4096
 
 
 def target_forms(target: Tensor) -> list[Tensor]:
@@ -48,8 +48,8 @@ def row_shape_for_any_loss(loss_fn: Callable, output: Output, target: Tensor) ->
     if shape is None:
         return _row_shape_of_labels(loss_fn, output, target)
     rows = len(target)
-    output = map_tensors(lambda x: x[:_MOST_ROWS] if x.shape[:1] == (rows,) else x, output)
-    as_given = target[:_MOST_ROWS]
+    output = map_tensors(lambda x: x[:_MAX_ROWS] if x.shape[:1] == (rows,) else x, output)
+    as_given = target[:_MAX_ROWS]
     reshaped = as_given.reshape(-1, *shape[1:])
 
     def outputs_like(values: Tensor) -> Output:
@@ -72,7 +72,7 @@ def _row_shape_of_labels(loss_fn: Callable, output: Output, target: Tensor) -> t
     """A column of labels broadcasts against `output.argmax(dim=1)` in the same way."""
     is_table = isinstance(output, Tensor) and output.ndim == 2 and len(output) == len(target)
     if is_table and target.shape[1:] == (1,):
-        column = target[:_MOST_ROWS]
+        column = target[:_MAX_ROWS]
         guess = (column == torch.arange(output.shape[1], device=column.device)).to(output.dtype)
         # A guess that is the same for all rows cannot show how they are paired, only rounding.
         is_unpaired = guess.ne(guess[0]).any() and not _pairs_rows(loss_fn, [guess], column)

@@ -20,7 +20,7 @@ from psotrain.support import checks
 from psotrain.support.seeding import seeded
 
 _HELD_OUT = 0.2
-_FEWEST_ROWS_TO_HOLD_OUT = 50
+_MIN_ROWS_TO_HOLD_OUT = 50
 _EVALS_FOR_FEW_ROWS = 6000
 _PATIENCE = 60
 
@@ -77,11 +77,11 @@ class SwarmEstimator(BaseEstimator):
             pairs = pairwise([x.shape[1], *sizes, outputs])
             layers = [nn.Linear(*pair, device="cpu", dtype=torch.float32) for pair in pairs]
         model = nn.Sequential(*[part for layer in layers for part in (layer, nn.ReLU())][:-1])
-        mean, spread = standardising(x, weights)
+        mean, std = standardising(x, weights)
         loss_fn, third = self._loss(forms, target, weights)
         groups = np.unique(x, return_inverse=True, axis=0)[1].ravel()
-        is_tiny = groups.max() + 1 < _FEWEST_ROWS_TO_HOLD_OUT
-        data: tuple = (x - mean) / spread, target, third
+        is_tiny = groups.max() + 1 < _MIN_ROWS_TO_HOLD_OUT
+        data: tuple = (x - mean) / std, target, third
         validation: Any = None if is_tiny or self._is_too_rare(target) else _HELD_OUT
         if validation and groups.max() + 1 < len(x):
             is_held = _held_groups(groups, target, weights, seed)[groups]
@@ -99,7 +99,7 @@ class SwarmEstimator(BaseEstimator):
         )
         self.coefs_ = [layer.weight.detach().double().numpy().T for layer in layers]
         self.intercepts_ = [layer.bias.detach().double().numpy() for layer in layers]
-        self.coefs_[0] = self.coefs_[0] / spread[:, None]
+        self.coefs_[0] = self.coefs_[0] / std[:, None]
         self.intercepts_[0] = self.intercepts_[0] - mean @ self.coefs_[0]
         self.method_, self.plan_ = result.method, result.plan
 

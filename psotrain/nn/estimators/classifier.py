@@ -12,7 +12,7 @@ from torch import Tensor
 from psotrain.nn.estimators import metrics
 from psotrain.nn.estimators.base import SwarmEstimator, forms_for_scorers
 
-_FEWEST_OF_A_RARE_CLASS = 250
+_MIN_OF_A_RARE_CLASS = 250
 
 
 class SwarmClassifier(ClassifierMixin, SwarmEstimator):
@@ -71,7 +71,7 @@ class SwarmClassifier(ClassifierMixin, SwarmEstimator):
 
     def _is_too_rare(self, target: np.ndarray) -> bool:
         counts = np.unique(target, return_counts=True)[1]
-        is_rare = counts.min() < min(_FEWEST_OF_A_RARE_CLASS, counts.max() / 4)
+        is_rare = counts.min() < min(_MIN_OF_A_RARE_CLASS, counts.max() / 4)
         return is_rare and self.scoring not in (None, "neg_log_loss")
 
     def _row_losses(self, output: Tensor, y: Tensor) -> Tensor:

@@ -14,8 +14,8 @@ from torch import nn
 from psotrain.algorithms.registry import PSO_RANK, recall
 from psotrain.nn.data.form import Signature
 from psotrain.nn.data.splitting import held_out_rows
-from psotrain.nn.evolve.noise import Noise
-from psotrain.nn.evolve.objective import Plainly, Together
+from psotrain.nn.evolve.noise import LoopNoise
+from psotrain.nn.evolve.objective import BatchedCalls, SequentialCalls
 from psotrain.nn.evolve.rollouts import CENTRES, ROWS_IN_A_CALL, Rollouts
 from psotrain.nn.evolve.starts import Starts
 from psotrain.nn.evolve.task import DEFAULT_ROLLOUTS, OBSERVED_ROWS, ObjectiveTask
@@ -31,10 +31,10 @@ from psotrain.running.workers import count_of, mapping
 from psotrain.support import checks
 from psotrain.support.defaults import DefaultName
 
-_MOST_FOR_CMA, _TRIAL_ROWS = 500, 64
-_MOST_PAIRS = {True: 30, False: 255}
+_MAX_FOR_CMA, _TRIAL_ROWS = 500, 64
+_MAX_PAIRS = {True: 30, False: 255}
 """Around each centre, by whether that is on a CPU."""
-_FEWEST_UPDATES = 200
+_MIN_UPDATES = 200
 """A smaller budget gets fewer pairs."""
 
 
@@ -44,9 +44,9 @@ def build(
     _check_objective(objective, data)
     run.undo.enter_context(in_eval_mode(run.network.model))
     starts, held_out = _starts(data, run)
-    task = _task(run, Plainly(objective, run.network, starts), held_out, vectorized)
+    task = _task(run, SequentialCalls(objective, run.network, starts), held_out, vectorized)
     if count_of(workers := run.options.workers) > 1:
-        pool = mapping(_remote(task.plainly), workers, run.budget.is_overdue)
+        pool = mapping(_remote(task.sequential), workers, run.budget.is_overdue)
         task.rollouts.pool = run.undo.enter_context(pool)
     return task, _method(run, task)
 
@@ -75,23 +75,23 @@ def _starts(data: Any, run: Run) -> tuple[Starts | None, Starts | None]:
 
 
 def _task(
-    run: Run, plainly: Plainly, held_out: Starts | None, vectorized: bool | str
+    run: Run, sequential: SequentialCalls, held_out: Starts | None, vectorized: bool | str
 ) -> ObjectiveTask:
     """Two plain calls show the layers, and whether the objective draws noise."""
-    network, starts, options = run.network, plainly.starts, run.options
+    network, starts, options = run.network, sequential.starts, run.options
     if vectorized != "auto" and checks.flag("vectorized", vectorized) and starts is None:
         raise ValueError("vectorized=True needs data, so that each row can have its own weights")
     rows, weights = torch.arange(min(starts.count if starts else 1, _TRIAL_ROWS)), network.read()
-    first = plainly((weights, rows, 0), seen := Observer(network, OBSERVED_ROWS))
-    is_random = not first.allclose(plainly((weights, rows, 1)), 1e-3, equal_nan=True)
+    first = sequential((weights, rows, 0), seen := Observer(network, OBSERVED_ROWS))
+    is_random = not first.allclose(sequential((weights, rows, 1)), 1e-3, equal_nan=True)
     if not (seen.used or _is_opaque(network.model)):
         raise ValueError("the objective never uses the weights of the model that it is given")
-    noise = Noise(network, {weight: layer.bias for weight, layer in seen.samples().items()})
-    together = None
+    noise = LoopNoise(network, {weight: layer.bias for weight, layer in seen.samples().items()})
+    batched = None
     if starts and vectorized:
-        together = Together(plainly, starts, options.compile, options.callback is not None)
-    rollouts = Rollouts(run, plainly, together, noise, must_batch=vectorized is True)
-    validation = replace(plainly, starts=held_out) if held_out else None
+        batched = BatchedCalls(sequential, starts, options.compile, options.callback is not None)
+    rollouts = Rollouts(run, sequential, batched, noise, must_batch=vectorized is True)
+    validation = replace(sequential, starts=held_out) if held_out else None
     task = ObjectiveTask(run, rollouts, validation, any(run.team.gather(lambda: is_random)))
     task.unused = tuple(name for name in network.parameters if name not in seen.used)
     return task
@@ -102,7 +102,7 @@ def _method(run: Run, task: ObjectiveTask) -> Method:
     task.is_guided = bool(helper)
     if name == "auto":
         # With one steady number for few weights, there are no rows for pairs to learn from.
-        is_small = task.rollouts.count == 1 and len(task.start) <= _MOST_FOR_CMA and task.is_steady
+        is_small = task.rollouts.count == 1 and len(task.start) <= _MAX_FOR_CMA and task.is_steady
         task.is_guided = bool(helper) or run.file.earlier.get("guide", not is_small)
         name = PSO_RANK if task.is_guided else DefaultName("cma-es")
     algorithm = recall(name, run.file.earlier, in_training=True)
@@ -112,8 +112,8 @@ def _method(run: Run, task: ObjectiveTask) -> Method:
         return swarm
     if particles is None:
         affordable = run.budget.max_evals or run.team.from_leader(lambda: _affordable(task))
-        most = 2 * CENTRES * _MOST_PAIRS[task.start.is_cpu]
-        particles = max(min(int(affordable) // _FEWEST_UPDATES, most), 2 * CENTRES)
+        most = 2 * CENTRES * _MAX_PAIRS[task.start.is_cpu]
+        particles = max(min(int(affordable) // _MIN_UPDATES, most), 2 * CENTRES)
     particles = checks.count("particles", particles, 2 * CENTRES)
     task.share_out(particles, particles)
     return Mirrored(task, algorithm)
@@ -124,21 +124,21 @@ def _affordable(task: ObjectiveTask) -> float:
 
     def seconds(rows: int) -> float:
         began = time.perf_counter()
-        task.plainly((task.start, torch.arange(rows) % task.rollouts.count, 0))
+        task.sequential((task.start, torch.arange(rows) % task.rollouts.count, 0))
         return time.perf_counter() - began
 
-    if task.plainly.starts is None or (many := seconds(32)) <= 4 * seconds(2):
+    if task.sequential.starts is None or (many := seconds(32)) <= 4 * seconds(2):
         return DEFAULT_ROLLOUTS
     return min(32 * (task.budget.max_seconds or math.inf) / many, DEFAULT_ROLLOUTS)
 
 
-def _remote(plainly: Plainly) -> Plainly:
+def _remote(sequential: SequentialCalls) -> SequentialCalls:
     """A worker's objective may name the model itself, so a copy is made only off the CPU."""
-    network, cpu = plainly.network, torch.device("cpu")
+    network, cpu = sequential.network, torch.device("cpu")
     if network.device == cpu:
-        return plainly
-    starts = plainly.starts and Starts(plainly.starts.parts, cpu)
-    return Plainly(plainly.function, Network(copy.deepcopy(network.model).cpu()), starts)
+        return sequential
+    starts = sequential.starts and Starts(sequential.starts.parts, cpu)
+    return SequentialCalls(sequential.function, Network(copy.deepcopy(network.model).cpu()), starts)
 
 
 def _is_opaque(model: nn.Module) -> bool:

@@ -15,7 +15,7 @@ from psotrain.nn.run.result import TrainingResult
 from psotrain.nn.run.train import train
 from psotrain.running.loop import Callback
 from psotrain.running.workers import Workers
-from psotrain.swarm.algorithm import Algorithm
+from psotrain.swarm.rules.algorithm import Algorithm
 
 
 @dataclass(frozen=True, eq=False)

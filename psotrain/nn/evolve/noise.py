@@ -21,17 +21,17 @@ from psotrain.nn.scaling.whitening import Whitening
 from psotrain.support.stored import State
 from psotrain.swarm.random import Random
 
-_MOST_SAMPLES, _MOST_DENSE_NOISE, _DAMPING = 2048, 2**24, 0.3
+_MAX_SAMPLES, _MAX_DENSE_NOISE, _DAMPING = 2048, 2**24, 0.3
 _LEAST_DEVIATION = 0.5
 """Of an input. An untrained loop shows little of its range."""
-_USUAL_OUTPUTS = 10.0
+_TYPICAL_OUTPUTS = 10.0
 """Where a layer's outputs are larger, so is its noise."""
 _TINY = 0.05
 """Inputs that stay smaller than this are taken to be in other units."""
 
 
 @dataclass(frozen=True)
-class Probes:
+class PairNoises:
     """The noise of `[centres, pairs]` mirrored pairs.
 
     Attributes:
@@ -43,13 +43,13 @@ class Probes:
     dense: Tensor
     pairs: int
 
-    def part(self, centres: slice) -> "Probes":
+    def part(self, centres: slice) -> "PairNoises":
         factors: Any = {
             name: tuple(x[centres] for x in each) for name, each in self.factors.items()
         }
-        return Probes(factors, self.dense[centres], self.pairs)
+        return PairNoises(factors, self.dense[centres], self.pairs)
 
-    def alike(self, signs: Tensor) -> "Probes":
+    def alike(self, signs: Tensor) -> "PairNoises":
         """Return the first pair's noise for all, with a sign for each group."""
         each = signs.repeat_interleave(self.pairs // signs.shape[1], dim=1)[..., None]
         factors = {
@@ -59,11 +59,11 @@ class Probes:
         return replace(self, factors=factors, dense=self.dense[:1, :1] * signs[..., None])
 
 
-class Noise:
+class LoopNoise:
     """`layers` has the bias of each weight that takes rank-1 noise.
 
     Attributes:
-        scaling: For each of those that has been called: its inputs' `mean` and `spread`, their
+        scaling: For each of those that has been called: its inputs' `mean` and `std`, their
             whitening's `directions` and `gains`, and the `size` of its outputs.
     """
 
@@ -82,17 +82,17 @@ class Noise:
         """The model holds the weights that were observed."""
         scaling, parameters = dict(self.scaling), self.network.parameters
         for weight, (bias, x) in samples.items():
-            x = x[x.isfinite().all(dim=1)][:: len(x) // _MOST_SAMPLES | 1]
+            x = x[x.isfinite().all(dim=1)][:: len(x) // _MAX_SAMPLES | 1]
             if weight not in self.layers or not len(x):
                 continue
             z = functional.linear(x, parameters[weight], parameters.get(bias or ""))
-            mean, spread = _standardising(x, bias is not None)
-            x = (x - mean) / spread
+            mean, std = _standardising(x, bias is not None)
+            x = (x - mean) / std
             found = Whitening.of(x, False, False, _DAMPING, random)
             whitened = x + (x @ found.directions * found.gains) @ found.directions.T
             gain = (x.norm() / whitened.norm()).nan_to_num(1)
-            size = (z.square().mean().sqrt() / _USUAL_OUTPUTS).clamp(min=1)
-            scaling[weight] = vars(found) | {"mean": mean, "spread": spread / gain, "size": size}
+            size = (z.square().mean().sqrt() / _TYPICAL_OUTPUTS).clamp(min=1)
+            scaling[weight] = vars(found) | {"mean": mean, "std": std / gain, "size": size}
         self.scaling = scaling
 
     def preconditioner(self, weights: Tensor) -> Preconditioner:
@@ -107,7 +107,7 @@ class Noise:
             self.layout, self.layout.join(origin), self.layout.join(scales), layers
         )
 
-    def draw(self, noises: Tensor, pairs: int, random: Random) -> Probes:
+    def draw(self, noises: Tensor, pairs: int, random: Random) -> PairNoises:
         """Return noise of these sizes, one for each centre."""
         count, factors, sizes = len(noises), dict[str, Factors](), noises[:, None, None]
         for name in self.layers:
@@ -116,12 +116,12 @@ class Noise:
                 [inputs, 1, outputs], 2
             )
             factors[name] = *self._whitened(name, a, c), b * sizes
-        room = max(_MOST_DENSE_NOISE // max(2 * count * self.loose.dim, 1), 1)
+        room = max(_MAX_DENSE_NOISE // max(2 * count * self.loose.dim, 1), 1)
         groups = max(n for n in range(1, min(pairs, room) + 1) if pairs % n == 0)
         dense = random.normal(count, groups, self.loose.dim) * (sizes * self.scale)
-        return Probes(factors, dense, pairs)
+        return PairNoises(factors, dense, pairs)
 
-    def combined(self, probes: Probes, shares: Tensor) -> Tensor:
+    def combined(self, probes: PairNoises, shares: Tensor) -> Tensor:
         """Return the sum of the pairs' noises, each times its share, `[centres, pairs]`."""
         by_group = shares.reshape(*probes.dense.shape[:2], -1).sum(dim=2)
         moves = self.loose.split(by_group.flatten() @ probes.dense.flatten(0, 1))
@@ -131,12 +131,12 @@ class Noise:
             moves[self.layers[name] or ""] = weighed @ c.flatten()
         return self.layout.join(moves)
 
-    def of_pair(self, probes: Probes, centre: int, pair: int) -> Tensor:
+    def of_pair(self, probes: PairNoises, centre: int, pair: int) -> Tensor:
         shares = probes.dense.new_zeros(1, probes.pairs)
         shares[0, pair] = 1
         return self.combined(probes.part(slice(centre, centre + 1)), shares)
 
-    def for_rows(self, centres: Tensor, probes: Probes) -> tuple[Weights, dict[str, Factors]]:
+    def for_rows(self, centres: Tensor, probes: PairNoises) -> tuple[Weights, dict[str, Factors]]:
         """Return what a `Population` takes. Its rows are laid out as `[centres, 2, pairs]`."""
 
         def sides(x: Tensor, sign: int) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from psotrain.fusing.fused import Fused
+from psotrain.fusing.step import CapturedStep
 from psotrain.nn.evolve.population import Factors, Population, UnbatchedError
 from psotrain.nn.evolve.starts import Starts
 from psotrain.nn.model.calls import as_numbers
@@ -17,19 +17,21 @@ from psotrain.nn.model.network import Network, Weights
 from psotrain.support.nested import tensors_in
 from psotrain.support.seeding import seeded_everywhere
 
-Call = tuple[Tensor, Tensor, int]
+ObjectiveCall = tuple[Tensor, Tensor, int]
 """One set of weights, the numbers of its rows, and a seed."""
 
 
 @dataclass
-class Plainly:
+class SequentialCalls:
     """One call for one set of weights. It is what a worker gets."""
 
     function: Callable
     network: Network
     starts: Starts | None
 
-    def __call__(self, call: Call, watcher: AbstractContextManager | None = None) -> Tensor:
+    def __call__(
+        self, call: ObjectiveCall, watcher: AbstractContextManager | None = None
+    ) -> Tensor:
         """Return a cost for each row, or one for them all."""
         weights, rows, seed = call
         given = () if self.starts is None else (self.starts.take(rows),)
@@ -62,42 +64,42 @@ class Plainly:
         return costs.flatten()
 
 
-class Together:
+class BatchedCalls:
     """One call in which each row has its own weights. It is traced only for the compiler."""
 
     def __init__(
-        self, plainly: Plainly, starts: Starts, compiles: bool, has_callback: bool
+        self, sequential: SequentialCalls, starts: Starts, compiles: bool, has_callback: bool
     ) -> None:
-        self.plainly, self.starts = plainly, starts
-        self.fused = (
-            Fused("The objective", compiles, save=None, is_users=True) if compiles else None
+        self.sequential, self.starts = sequential, starts
+        self.capture = (
+            CapturedStep("The objective", compiles, save=None, is_users=True) if compiles else None
         )
-        if self.fused and has_callback:
-            self.fused.give_up("a callback may change it in any generation")
-        elif self.fused and not starts.are_tensors:
-            self.fused.give_up("its rows are not tensors")
+        if self.capture and has_callback:
+            self.capture.give_up("a callback may change it in any generation")
+        elif self.capture and not starts.are_tensors:
+            self.capture.give_up("its rows are not tensors")
 
     @property
     def note(self) -> str:
-        return self.fused.note if self.fused else ""
+        return self.capture.note if self.capture else ""
 
     def __call__(
         self, weights: Weights, factors: Mapping[str, Factors], rows: Tensor, seed: int,
         records: bool = True,
     ) -> Tensor:  # fmt: skip
         arguments = weights, factors, self.starts.take(rows), len(rows)
-        with self.plainly.afresh(seed):
-            if self.fused is None or not records:
+        with self.sequential.afresh(seed):
+            if self.capture is None or not records:
                 return self._call(*arguments)
-            return self.fused(lambda: self._call(*arguments), tensors_in(arguments))
+            return self.capture(lambda: self._call(*arguments), tensors_in(arguments))
 
     def _call(
         self, weights: Weights, factors: Mapping[str, Factors], given: Any, rows: int
     ) -> Tensor:
-        network = self.plainly.network
+        network = self.sequential.network
         with Population(network, rows, weights, factors) as population:
-            found = self.plainly.function(network.model, given)
-        costs = self.plainly.costs(found, rows)
+            found = self.sequential.function(network.model, given)
+        costs = self.sequential.costs(found, rows)
         if len(costs) != rows or id(found) in population.known:
             raise UnbatchedError("it gives one number")
         return costs

@@ -7,8 +7,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from psotrain.nn.evolve.noise import Noise, Probes
-from psotrain.nn.evolve.objective import Call, Plainly, Together
+from psotrain.nn.evolve.noise import LoopNoise, PairNoises
+from psotrain.nn.evolve.objective import BatchedCalls, ObjectiveCall, SequentialCalls
 from psotrain.nn.evolve.population import reason_for
 from psotrain.nn.model.failures import failures_as_worst
 from psotrain.nn.model.network import Weights
@@ -34,27 +34,32 @@ class Rollouts:
     """
 
     def __init__(
-        self, run: Run, plainly: Plainly, together: Together | None, noise: Noise, must_batch: bool
+        self,
+        run: Run,
+        sequential: SequentialCalls,
+        batched: BatchedCalls | None,
+        noise: LoopNoise,
+        must_batch: bool,
     ) -> None:
-        self.plainly, self.together, self.noise = plainly, together, noise
+        self.sequential, self.batched, self.noise = sequential, batched, noise
         self.budget, self.team, self.seed, self.must_batch = (
             run.budget,
             run.team,
             run.seed,
             must_batch,
         )
-        self.count = plainly.starts.count if plainly.starts else 1
+        self.count = sequential.starts.count if sequential.starts else 1
         self.obstacle, self.pairs, self._like = "", 1, run.given[:0]
         self.pool: Callable[[list], list] | None = None
         self._casualties = Casualties("the objective")
 
     @property
     def is_batched(self) -> bool:
-        return self.together is not None and not self.obstacle
+        return self.batched is not None and not self.obstacle
 
     @property
     def notes(self) -> list[str]:
-        notes = [self.together.note] if self.together else []
+        notes = [self.batched.note] if self.batched else []
         if self.obstacle:
             notes.append(
                 f"Each set of weights gets a call of its own, which is slow, since "
@@ -94,9 +99,9 @@ class Rollouts:
 
         def work(mine: slice) -> Tensor:
             sets = {name: w[mine].contiguous() for name, w in weights.items()}
-            if self.is_batched and self.together:
-                return self.together(sets, {}, rows.repeat(mine.stop - mine.start), seed)
-            flat = self.plainly.network.layout.join_each(sets)
+            if self.is_batched and self.batched:
+                return self.batched(sets, {}, rows.repeat(mine.stop - mine.start), seed)
+            flat = self.sequential.network.layout.join_each(sets)
             return self._each([(each, rows, seed) for each in flat])
 
         def costs() -> Tensor:
@@ -106,11 +111,11 @@ class Rollouts:
         return self._batched_or_not(costs)
 
     def in_one_call(
-        self, centres: Tensor, probes: Probes, rows: Tensor, seed: int, records: bool = True
+        self, centres: Tensor, probes: PairNoises, rows: Tensor, seed: int, records: bool = True
     ) -> Tensor:
-        assert self.together is not None
+        assert self.batched is not None
         weights, factors = self.noise.for_rows(centres, probes)
-        return self.together(weights, factors, rows.flatten(), seed, records)
+        return self.batched(weights, factors, rows.flatten(), seed, records)
 
     def _batched_or_not(self, roll_out: Callable[[], T]) -> T:
         spent = self.budget.evals
@@ -133,7 +138,7 @@ class Rollouts:
         rows = random.integers(self.count, count // group, 1, pairs, each)
         rows = rows.repeat_interleave(group, dim=0).expand(-1, 2, -1, -1)
 
-        def call(centre: int, sign: int, pair: int) -> Call:
+        def call(centre: int, sign: int, pair: int) -> ObjectiveCall:
             weights = centres[centre] + sign * self.noise.of_pair(probes, centre, pair)
             return weights, rows[centre, 0, pair], seed + centre // group + pair * count
 
@@ -157,7 +162,7 @@ class Rollouts:
         (costs,) = self.team.joined(lambda: [work(mine) if mine.stop > mine.start else self._like])
         return costs
 
-    def _each(self, calls: list[Call]) -> Tensor:
+    def _each(self, calls: list[ObjectiveCall]) -> Tensor:
         """Return each call's mean cost."""
         if self.pool is None:
             found = [self._in_time(call) for call in calls]
@@ -170,6 +175,6 @@ class Rollouts:
         whole = failures_as_worst(torch.cat(parts))
         return torch.stack([part.mean() for part in whole.split([len(x) for x in parts])])
 
-    def _in_time(self, call: Call) -> Tensor | Lost:
+    def _in_time(self, call: ObjectiveCall) -> Tensor | Lost:
         is_late = self.team.size == 1 and self.budget.exhausted == "max_seconds"
-        return Lost.OVERDUE if is_late else self.plainly(call)
+        return Lost.OVERDUE if is_late else self.sequential(call)

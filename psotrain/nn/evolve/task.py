@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from psotrain.nn.evolve.objective import Plainly
+from psotrain.nn.evolve.objective import SequentialCalls
 from psotrain.nn.evolve.rollouts import CENTRES, ROWS_IN_A_CALL, Rollouts
 from psotrain.nn.evolve.trial import obstacle
 from psotrain.nn.model.failures import failures_as_worst
@@ -48,17 +48,17 @@ class ObjectiveTask(LoopTask):
     check_share, first_step, group, centres = 0.05, 0.5, 2, CENTRES
 
     def __init__(
-        self, run: Run, rollouts: Rollouts, validation: Plainly | None, is_random: bool
+        self, run: Run, rollouts: Rollouts, validation: SequentialCalls | None, is_random: bool
     ) -> None:
-        self.rollouts, self.plainly, self.noise = rollouts, rollouts.plainly, rollouts.noise
-        starts = self.plainly.starts
+        self.rollouts, self.sequential, self.noise = rollouts, rollouts.sequential, rollouts.noise
+        starts = self.sequential.starts
         super().__init__(run, DEFAULT_ROLLOUTS if starts else _DEFAULT_CALLS)
         self.validation, self.has_validation = validation, validation is not None
         self.target = -math.inf if run.options.target is None else run.options.target
         self.about = f"{len(self.start):,} weights" + (
             f" and {starts.count:,} rows" if starts else ""
         )
-        self.base, self.is_random, self.is_tried = self.start, is_random, rollouts.together is None
+        self.base, self.is_random, self.is_tried = self.start, is_random, rollouts.batched is None
         self.is_steady = rollouts.count <= 2 * ROWS_IN_A_CALL and not is_random
         self._random = Random(run.seed + 1, self.start.device, self.start.dtype)
         self._order, self._check_seconds = self._random.permutations(rollouts.count), 0.0
@@ -66,7 +66,7 @@ class ObjectiveTask(LoopTask):
 
     @property
     def identity(self) -> State:
-        starts, held_out = self.plainly.starts, self.validation and self.validation.starts
+        starts, held_out = self.sequential.starts, self.validation and self.validation.starts
         return {
             "data": starts and starts.identity,
             "validation": held_out and held_out.identity,
@@ -177,12 +177,12 @@ class ObjectiveTask(LoopTask):
 
     def _rescaled(self, weights: Tensor) -> Tensor:
         layout = self.network.layout
-        sizes = {name: (x["spread"] + x["mean"].abs()).max() for name, x in self.scaling.items()}
+        sizes = {name: (x["std"] + x["mean"].abs()).max() for name, x in self.scaling.items()}
         if not (raw := [name for name, size in sizes.items() if size > _RAW_SIZE]):
             return weights
 
         def observe(parts: Weights) -> LayerSamples:
-            self.plainly((layout.join(parts), self._rows, 0), seen := self._observer())
+            self.sequential((layout.join(parts), self._rows, 0), seen := self._observer())
             return seen.samples()
 
         def score(each: Weights, count: int) -> Tensor:
@@ -206,7 +206,7 @@ class ObjectiveTask(LoopTask):
         def on_leader() -> tuple[Tensor, State, float]:
             seen, began = self._observer() if measures else None, time.perf_counter()
             calls = [(weights, self._rows, TRAINING_SEEDS + i) for i in range(self._repeats)]
-            costs = torch.cat([self.plainly(call, seen) for call in calls]).cpu()
+            costs = torch.cat([self.sequential(call, seen) for call in calls]).cpu()
             seconds = time.perf_counter() - began
             if seen is not None:
                 self.noise.measure(seen.samples(), self._random.fork(-1))
@@ -221,13 +221,13 @@ class ObjectiveTask(LoopTask):
 
     def _all_costs(self, weights: Tensor, held_out: bool) -> Tensor:
         """Return the cost of every row, or of every repeat where there are no rows."""
-        plainly = self.validation if held_out and self.validation else self.plainly
-        count = plainly.starts.count if plainly.starts else 1
+        sequential = self.validation if held_out and self.validation else self.sequential
+        count = sequential.starts.count if sequential.starts else 1
 
         def on_leader() -> Tensor:
             parts = torch.arange(count, device="cpu").split(_ROWS_AT_ONCE) * self._repeats
             seeds = enumerate(parts, 2 * TRAINING_SEEDS)
-            each = (plainly((weights, rows, seed)).expand(len(rows)) for seed, rows in seeds)
+            each = (sequential((weights, rows, seed)).expand(len(rows)) for seed, rows in seeds)
             return torch.cat(list(each)).cpu()
 
         return self.team.from_leader(on_leader)

@@ -34,9 +34,9 @@ def obstacle(rollouts: Rollouts, weights: Tensor, is_random: bool, random: Rando
                 found = rollouts.in_one_call(centres, probes.alike(signs), rows, 0, records=False)
         except Exception as error:  # If the fault is its own, a plain call raises it again.
             return reason_for(error)
-        plain = [rollouts.plainly((weights + side * change, rows, 0)) for side in (1, -1)]
-        # Noise that no seed reaches sets a floor under any agreement.
-        again = rollouts.plainly((weights + change, rows, 0)) if is_random else plain[0]
+        plain = [rollouts.sequential((weights + side * change, rows, 0)) for side in (1, -1)]
+        # LoopNoise that no seed reaches sets a floor under any agreement.
+        again = rollouts.sequential((weights + change, rows, 0)) if is_random else plain[0]
         costs = failures_as_worst(
             torch.cat([found, *(x.expand_as(found) for x in (*plain, again))])
         )

@@ -1,28 +1,31 @@
-"""Chooses each site's noise scale."""
+"""Chooses each layer's noise scale."""
 
 import math
 from collections.abc import Callable
 
 from torch import Tensor
 
-from psotrain.nn.guide.sites import Site
-from psotrain.nn.tracing.staircases import is_staircase, still_share
+from psotrain.nn.guide.probed import NOISES, ProbedLayer
+from psotrain.nn.tracing.steps import is_piecewise_constant, still_share
 
 _NUDGE, _LARGEST, _FEW_ROWS = 0.001, 5.0, 0.05
-MOST_TRIALS, TRIAL_PROBES = 11, 4
+_MAX_HEAD_NOISE = 0.5
+_NOISE_PER_GAP = 0.3
+"""Before a rounding, in units of the gap between its levels."""
+MAX_TRIALS, TRIAL_PROBES = 11, 4
 
 
-def calibrate(site: Site, trials: Callable[[float], Tensor], is_head: bool) -> None:
+def calibrate(layer: ProbedLayer, trials: Callable[[float], Tensor], is_head: bool) -> None:
     """`trials` gives the rows' losses in a few probes, for a noise scale."""
 
     def response(noise: float) -> float:
         return float(trials(noise).var(dim=0).nan_to_num(0, 0, 0).mean())
 
-    noise, most = site.settings.noise
-    is_flat = bool(site.facts.outputs) and is_staircase(nudged := trials(nudge := _NUDGE))
+    noise, most = NOISES
+    is_flat = bool(layer.facts.outputs) and is_piecewise_constant(nudged := trials(nudge := _NUDGE))
     if is_head and is_flat:
         # Only rows whose loss answers get any gradient, so nearly all must.
-        most, found = site.settings.head_noise, 1.0
+        most, found = _MAX_HEAD_NOISE, 1.0
         while noise < most and still_share(trials(noise)) > _FEW_ROWS:
             noise = min(2 * noise, most)
     elif is_flat:
@@ -30,8 +33,8 @@ def calibrate(site: Site, trials: Callable[[float], Tensor], is_head: bool) -> N
         # how far apart the steps are.
         if (share := still_share(nudged)) > 0.75:
             share = still_share(trials(nudge := 4 * nudge))
-        gap = 2 * nudge * site.facts.outputs / -math.log(min(max(share, 0.01), 0.999))
-        found = response(noise := min(max(site.settings.noise_per_gap * gap, 4 * noise), most))
+        gap = 2 * nudge * layer.facts.outputs / -math.log(min(max(share, 0.01), 0.999))
+        found = response(noise := min(max(_NOISE_PER_GAP * gap, 4 * noise), most))
     else:
         # A smooth loss answers twice the noise with four times the variance. Behind a step it is
         # two, until the noise spans several. So take the least noise to which it looks smooth.
@@ -41,4 +44,4 @@ def calibrate(site: Site, trials: Callable[[float], Tensor], is_head: bool) -> N
             noise, lower = min(2 * noise, most), found
     while not found and 2 * noise < _LARGEST:  # Such as units that never spike.
         found = response(noise := 2 * noise)
-    site.noise, site.is_rough = noise if found else most, noise > 2 * site.settings.noise[0]
+    layer.noise, layer.is_non_smooth = noise if found else most, noise > 2 * NOISES[0]

@@ -7,31 +7,33 @@ from functools import partial
 
 from torch import Tensor, nn
 
-from psotrain.fusing.fused import Fused
+from psotrain.fusing.step import CapturedStep
 from psotrain.nn.data.batch import Batch
 from psotrain.nn.data.sources import Rows, Source
 from psotrain.nn.guide.estimator import Estimator
-from psotrain.nn.guide.layers import Dense, Gains, Kernel, Table
+from psotrain.nn.guide.layers import Dense, Gains, Table
 from psotrain.nn.guide.meter import Meter
-from psotrain.nn.guide.sites import Site, Weights
+from psotrain.nn.guide.probed import LooseWeights, ProbedLayer
 from psotrain.nn.planning.plan import Stage
-from psotrain.nn.planning.settings import GuideSettings
+from psotrain.nn.planning.settings import DEFAULT_BATCH, GuideSettings
 from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.nn.tracing.facts import SQUARED_ERROR, Facts
-from psotrain.nn.tracing.traits import ModelTraits
-from psotrain.nn.tracing.watch import Watch
+from psotrain.nn.tracing.model.traits import ModelTraits
+from psotrain.nn.tracing.passes.watch import Watch
 from psotrain.running.team import Team
 from psotrain.support.stored import State
-from psotrain.swarm.budget import Budget
+from psotrain.swarm.accounting.budget import Budget
 from psotrain.swarm.random import NoiseTable
 
-_SITES: dict[str, type] = {
-    "dense": Dense,
-    "kernel": Kernel,
-    "table": Table,
-    "norm": Gains,
-    "weights": Weights,
-}
+_KINDS: dict[str, type] = {"dense": Dense, "table": Table, "norm": Gains, "weights": LooseWeights}
+_DAMPING = 0.1
+"""Whitening raises weak directions. That pays only as far as the estimate is precise."""
+_ROWS_TO_MEASURE, _BETWEEN_MEASURES = 2048, (4, 400)
+_RATE_BY_PRECISION = 0.25
+"""A layer's first rate goes as this power of its probes per output."""
+_MEMORY, _MEMORY_AT_OUTPUTS = 0.9, 0.99
+"""Of the second moments. An estimate from the outputs varies widely from batch to batch."""
+_LAST_HEAD_NOISE = 0.6
 _STORED = ("rates", "updates", "batches", "measured_at")
 
 
@@ -41,7 +43,7 @@ class Guide:
     Attributes:
         last: The layer whose outputs are in the units of the targets, as in a regression.
         measured: The batches for whitening, which needs more rows than an update may have.
-        rates: Each site's rate, before it falls with the budget.
+        rates: Each layer's rate, before it falls with the budget.
         batches: How many batches have been drawn.
     """
 
@@ -52,33 +54,35 @@ class Guide:
         self.setup, self.stage, self.settings, self.budget = setup, stage, settings, budget
         traits, network = setup.traits, setup.network
         self.last = _in_units(traits, facts, stage)
-        # The chain rule needs each layer's gradient at its outputs, which a kernel's probes lack.
-        kinds = _SITES | ({"kernel": Dense} if stage.backprop else {})
-        self.sites: list[Site] = [
-            kinds[x.kind](x, traits, settings, self.last) for x in facts.sites
+        self.layers: list[ProbedLayer] = [
+            _KINDS[x.kind](x, traits, self.last) for x in facts.layers
         ]
-        for index, (site, probes) in enumerate(zip(self.sites, stage.probes, strict=True)):
-            site.probes, site.decay, site.is_chained = probes, stage.decay, index in stage.backprop
+        for index, (layer, probes) in enumerate(zip(self.layers, stage.probes, strict=True)):
+            layer.probes, layer.decay, layer.is_chained = (
+                probes,
+                stage.decay,
+                index in stage.backprop,
+            )
             # A bias that makes up for its layer's moves can drift far, and a penalty feels that.
-            site.centres = site.facts.is_direct and not facts.has_penalty
+            layer.centres = layer.facts.is_direct and not facts.has_penalty
         self.source = self.measured = source = setup.source
         self.can_draw = facts.can_draw
         if facts.can_draw:
-            sizes = stage.batch_size, max(stage.batch_size, settings.rows_to_measure)
+            sizes = stage.batch_size, max(stage.batch_size, _ROWS_TO_MEASURE)
             sources = (Rows(source.sample, n, setup.seed + 1, facts.is_ordered) for n in sizes)
             self.source, self.measured = sources
         self.meter = Meter(budget, source.batch_rows)
         self._rows = min(self.source.batch_rows, stage.batch_size)
-        self.estimator = estimator(setup, facts, stage, self.sites, self.meter, team)
+        self.estimator = estimator(setup, facts, stage, self.layers, self.meter, team)
         self.random = NoiseTable(setup.seed, network.device, network.dtype)
         self.rates = self._first_rates(stage.rate)
         self.updates = self.batches = self.measured_at = 0
         self._planned_passes = self.estimator.passes
-        self.fused = Fused("The guide's step", compiles, self._save)
+        self.capture = CapturedStep("The guide's step", compiles, self._save)
 
     @property
     def round_updates(self) -> int:
-        """The fewest in a round. They cost more than was planned once a site has lost backprop."""
+        """The fewest in a round. They cost more than was planned once a layer has lost backprop."""
         return round(self.stage.round_updates * self._planned_passes / self.estimator.passes)
 
     @property
@@ -98,7 +102,7 @@ class Guide:
     @property
     def notes(self) -> list[str]:
         """Those on what has turned out slower than was planned."""
-        refused = ((", ".join(x.parameters), x.refusal) for x in self.sites if x.refusal)
+        refused = ((", ".join(x.parameters), x.refusal) for x in self.layers if x.refusal)
         unchecked = "The budget was too small to check the chain rule against probes."
         notes = [f"Probes train {names}, since {why}." for names, why in refused]
         if (penalty := self.estimator.penalty) and (names := ", ".join(penalty.rests)):
@@ -110,18 +114,15 @@ class Guide:
         if not self.meter.can_pay(self.estimator.calibration_passes * self._rows):
             return
         watch = self.watch(self.source, self._rows)
-        for site in self.sites:
-            site.measure([watch], self.settings.damping, self.random)
+        for layer in self.layers:
+            layer.measure([watch], _DAMPING, self.random)
         self.estimator.calibrate(watch, self.random)
-        for site in self.sites:
-            if site.is_rough and self.last and site is not self.estimator.head:
-                site.noise *= self.settings.regression_noise
         if self.budget.max_evals is None and self.budget.max_seconds:
             self._hasten(self.budget.max_seconds - self.budget.spare_seconds)
 
     def _hasten(self, seconds: float) -> None:
         """Raise the rates for a slow, smooth model, as the plan does for a small budget."""
-        if any(site.is_rough for site in self.sites):
+        if any(layer.is_non_smooth for layer in self.layers):
             return
         began = time.perf_counter()
         for _ in range(2):
@@ -133,10 +134,10 @@ class Guide:
     def _first_rates(self, rate: float) -> list[float]:
         """A layer with few probes for its outputs starts lower, since most of its move is noise."""
         precisions = [
-            1 if x.by_backprop else min(x.probes / max(x.facts.outputs, 1), 1) for x in self.sites
+            1 if x.by_backprop else min(x.probes / max(x.facts.outputs, 1), 1) for x in self.layers
         ]
         usual = statistics.geometric_mean(precisions)
-        return [rate * (x / usual) ** self.settings.rate_by_precision for x in precisions]
+        return [rate * (x / usual) ** _RATE_BY_PRECISION for x in precisions]
 
     def draw(self, source: Source) -> Batch:
         """Return a fresh batch. One count serves all sources, since a loader has one stream."""
@@ -156,13 +157,13 @@ class Guide:
 
     def run(self, updates: int, spare: int = 0) -> None:
         """Make some updates, and leave `spare` evaluations. The rates fall to the stage's end."""
-        soonest, latest = self.settings.between_measures
-        affordable = max(self.budget.left * self.meter.rows_per_eval / 10, self.settings.batch_size)
-        wanted = int(min(self.settings.rows_to_measure, self.source.rows, affordable))
+        soonest, latest = _BETWEEN_MEASURES
+        affordable = max(self.budget.left * self.meter.rows_per_eval / 10, DEFAULT_BATCH)
+        wanted = int(min(_ROWS_TO_MEASURE, self.source.rows, affordable))
         size = min(self.measured.batch_rows, wanted) if self.can_draw else self.measured.batch_rows
         batches = max(wanted // size, 1)
         watched = partial(self.watch, self.source, self._rows)
-        self.fused.doubt()  # A callback may have changed the model since the last round.
+        self.capture.doubt()  # A callback may have changed the model since the last round.
         for _ in range(updates):
             wait = min(max(self.measured_at, soonest), latest)
             is_due = not 0 < self.updates < self.measured_at + wait
@@ -175,42 +176,39 @@ class Guide:
                 choices = self.estimator.choices
                 self.estimator.review(self.updates, watched, self.random)
                 if choices != self.estimator.choices:
-                    self.fused.doubt()
+                    self.capture.doubt()
             self._update()
 
     def start_over(self) -> None:
         """Forget the momentum of updates that diverged, and go on far more gently."""
         self.rates = [rate / 10 for rate in self.rates]
-        self.measured_at = -self.settings.between_measures[0]  # So that it is due.
-        for site in self.sites:
-            site.momenta, site.energies = [], []
+        self.measured_at = -_BETWEEN_MEASURES[0]  # So that it is due.
+        for layer in self.layers:
+            layer.first_moments, layer.second_moments = [], []
 
     def _measure(self, count: int, rows: int) -> None:
         watches = [self.watch(self.measured, rows) for _ in range(count)]
         few = 0 if self.last else min((self.settings.few_rows / self.source.rows) ** 2, 10)
-        for site in self.sites:
-            site.measure(watches, max(self.settings.damping, few), self.random)
+        for layer in self.layers:
+            layer.measure(watches, max(_DAMPING, few), self.random)
         self.measured_at = self.updates
 
     def _update(self) -> None:
         self.updates, left, head = self.updates + 1, self.left, self.estimator.head
-        if head is not None and head.is_rough:  # Noise that spans steps blurs the loss.
-            head.fade = left + self.settings.last_head_noise * (1 - left)
+        if head is not None and head.is_non_smooth:  # Noise that spans steps blurs the loss.
+            head.fade = left + _LAST_HEAD_NOISE * (1 - left)
         directions = self._directions(batch := self._paid_for(self.source, self._rows))
         self.estimator.add_penalty(directions, len(batch), self.random)
-        haste = self.stage.rate / self.settings.first_rate
-        factor = min(left, self.updates * haste**2 / self.settings.warm_up)
-        memory = self.settings.memory_at_outputs if head else self.settings.memory
-        for site, rate in zip(self.sites, self.rates, strict=True):
-            if site in directions:
-                site.move(site.smoothed(directions[site], self.updates, memory), rate * factor)
+        memory = _MEMORY_AT_OUTPUTS if head else _MEMORY
+        for layer, rate in zip(self.layers, self.rates, strict=True):
+            if layer in directions:
+                layer.move(layer.smoothed(directions[layer], self.updates, memory), rate * left)
 
-    def _directions(self, batch: Batch) -> dict[Site, list[Tensor]]:
+    def _directions(self, batch: Batch) -> dict[ProbedLayer, list[Tensor]]:
         estimator, seed = self.estimator, hash((self.setup.seed, self.updates)) % 2**63
-        measured = (x for site in self.sites for x in site.measured)
-        return self.fused(
+        return self.capture(
             lambda: estimator.directions(batch, seed, self.random),
-            [*batch.inputs, *batch.targets, *measured],
+            [*batch.inputs, *batch.targets],
         )
 
     def _save(self) -> Callable[[], None]:
@@ -227,7 +225,7 @@ class Guide:
         return {key: getattr(self, key) for key in _STORED} | {
             "rows_seen": self.meter.rows_seen,
             "random": self.random.state(),
-            "sites": [site.state() for site in self.sites],
+            "layers": [layer.state() for layer in self.layers],
             **self.estimator.state(),
         }
 
@@ -235,16 +233,16 @@ class Guide:
         vars(self).update({key: state[key] for key in _STORED})
         self.meter.rows_seen = state["rows_seen"]
         self.random.restore(state["random"])
-        for site, stored in zip(self.sites, state["sites"], strict=True):
-            site.restore(stored)
+        for layer, stored in zip(self.layers, state["layers"], strict=True):
+            layer.restore(stored)
         self.estimator.restore(state)
 
 
 def _in_units(traits: ModelTraits, facts: Facts, stage: Stage) -> nn.Linear | None:
     """Return the last layer, if its outputs are in the targets' units, as not all are."""
     layer, target = traits.regression_layer, traits.sample.target
-    if stage.follows == "stand-in":
-        return layer if facts.stand_in and facts.stand_in[0] == SQUARED_ERROR else None
+    if stage.follows == "surrogate":
+        return layer if facts.surrogate and facts.surrogate[0] == SQUARED_ERROR else None
     if stage.follows in ("own rows", "gradient") or layer is None:
         return layer
     misses = layer(traits.linear_calls_at({})[-1][1]).view_as(target) - target

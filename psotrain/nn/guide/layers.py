@@ -1,4 +1,4 @@
-"""The sites that are layers: noise goes on their outputs, apart for every row."""
+"""The layers that are layers: noise goes on their outputs, apart for every row."""
 
 import math
 from typing import cast
@@ -6,25 +6,25 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from psotrain.fusing.live import live
+from psotrain.fusing.graph_breaks import graph_break
 from psotrain.nn.guide.noise import Noise
-from psotrain.nn.guide.sites import Changes, Gradient, Probes, Site
+from psotrain.nn.guide.probed import Changes, Gradient, ProbedLayer, Probes
 from psotrain.nn.operations.base import Linear
-from psotrain.nn.operations.convolution import Convolution
-from psotrain.nn.planning.settings import GuideSettings
-from psotrain.nn.scaling.statistics import USUAL_ACTIVATION, spread, target_statistics
+from psotrain.nn.scaling.statistics import TYPICAL_ACTIVATION, robust_std, target_statistics
 from psotrain.nn.scaling.whitening import Whitening
-from psotrain.nn.tracing.facts import SiteFacts
-from psotrain.nn.tracing.traits import ModelTraits
-from psotrain.nn.tracing.watch import Call, Watch
+from psotrain.nn.tracing.facts import LayerFacts
+from psotrain.nn.tracing.model.traits import ModelTraits
+from psotrain.nn.tracing.passes.watch import LayerCall, Watch
 from psotrain.support.stored import State
 from psotrain.swarm.random import Random
 
+_GAIN_RATE = 0.2
 
-class Outputs(Site):
+
+class Outputs(ProbedLayer):
     """A layer whose outputs are perturbed, in all of its calls at once."""
 
-    def calls(self, watch: Watch) -> dict[int, Call]:
+    def calls(self, watch: Watch) -> dict[int, LayerCall]:
         return {i: call for i, call in enumerate(watch.calls) if call.key == self.facts.key}
 
     def is_called(self, watch: Watch) -> bool:
@@ -37,7 +37,7 @@ class Outputs(Site):
         for index, z in parts.items():
             noises[index] = Noise(z.shape, self.probes, random, column)
             column += z.numel() // rows
-        size, first = self._scale() * spread(list(parts.values())), min(calls)
+        size, first = self._scale() * robust_std(list(parts.values())), min(calls)
 
         def changes(probes: slice) -> Changes:
             return {
@@ -55,7 +55,7 @@ class Outputs(Site):
 
         return Probes(changes, gradient)
 
-    @live
+    @graph_break
     def _scale(self) -> Tensor:
         return next(iter(self.parameters.values())).new_full((), self.noise * self.fade)
 
@@ -69,7 +69,7 @@ class Outputs(Site):
 
     def directions(self, watch: Watch, gradient: Gradient) -> list[Tensor]:
         calls = self.calls(watch).items()
-        each = [call.operation.slopes(gradient[i].to(call.z.dtype)) for i, call in calls]
+        each = [call.operation.weight_gradients(gradient[i].to(call.z.dtype)) for i, call in calls]
         dtype = watch.network.dtype  # The model may work in another.
         return [sum(terms[1:], terms[0]).to(dtype) for terms in zip(*each, strict=True)]
 
@@ -88,7 +88,7 @@ class Gains(Outputs):
 
     def move(self, updates: list[Tensor], rate: float) -> None:
         for parameter, update in zip(self.parameters.values(), updates, strict=False):
-            parameter.sub_(update, alpha=rate * self.settings.gain_rate)
+            parameter.sub_(update, alpha=rate * _GAIN_RATE)
 
 
 class Dense(Outputs):
@@ -100,22 +100,20 @@ class Dense(Outputs):
         room: What its rate is multiplied by, where small outputs meet steps.
     """
 
-    stored, room = (*Site.stored, "room"), 1.0
+    stored, room = (*ProbedLayer.stored, "room"), 1.0
 
     whitening: Whitening
     """Set by the first `measure` in which the layer is called."""
 
-    def __init__(
-        self, facts: SiteFacts, traits: ModelTraits, settings: GuideSettings, last: nn.Linear | None
-    ) -> None:
+    def __init__(self, facts: LayerFacts, traits: ModelTraits, last: nn.Linear | None) -> None:
         """`last` is the layer whose outputs are in the units of the targets, if there is one."""
-        super().__init__(facts, traits, settings, last)
+        super().__init__(facts, traits, last)
         weight, *biases = self.parameters.values()
         self.bias = biases[0] if biases else None
         self.matrix = facts.arrangement(weight.detach())
         self.gain = weight.new_ones(facts.arrangement.outputs(weight))
         if last is not None and weight is last.weight:
-            self.gain = target_statistics(traits.sample.target, len(weight))[1] / USUAL_ACTIVATION
+            self.gain = target_statistics(traits.sample.target, len(weight))[1] / TYPICAL_ACTIVATION
 
     def is_called(self, watch: Watch) -> bool:
         return hasattr(self, "whitening") and super().is_called(watch)
@@ -128,15 +126,11 @@ class Dense(Outputs):
             x = torch.cat([inputs[::stride] for inputs in each]).to(self.matrix.dtype)
             centres = self.bias is not None and self.centres
             self.whitening = Whitening.of(x, centres, self.facts.is_data, damping, random)
-            if self.is_rough and self.by_backprop:
+            if self.is_non_smooth and self.by_backprop:
                 self.room = float(_room([call.z for call in calls]))
 
-    @property
-    def measured(self) -> list[Tensor]:
-        return [self.whitening.mean, self.whitening.spread] if hasattr(self, "whitening") else []
-
-    def as_directions(self, slopes: dict[str, Tensor]) -> list[Tensor]:
-        weight, *bias = super().as_directions(slopes)
+    def as_directions(self, weight_gradients: dict[str, Tensor]) -> list[Tensor]:
+        weight, *bias = super().as_directions(weight_gradients)
         return [self.facts.arrangement(weight).reshape(len(self.gain), -1), *bias]
 
     def smoothed(self, directions: list[Tensor], count: int, memory: float) -> list[Tensor]:
@@ -145,12 +139,12 @@ class Dense(Outputs):
     def move(self, updates: list[Tensor], rate: float) -> None:
         rate *= self.room
         sizes = self.gain[:, None] * (rate / math.sqrt(updates[0].shape[1]))
-        change = updates[0].div_(self.whitening.spread).mul_(sizes)
+        change = updates[0].div_(self.whitening.std).mul_(sizes)
         if self.decay:
             change.add_(self.matrix.reshape(change.shape), alpha=rate * self.decay)
         self.matrix.sub_(change.view(self.matrix.shape))
         if self.bias is not None:
-            self.bias.addcmul_(updates[1], self.gain, value=-self.settings.bias_rate * rate)
+            self.bias.addcmul_(updates[1], self.gain, value=-rate)
             self.bias.addmv_(change, self.whitening.mean)
 
     def state(self) -> State:
@@ -163,37 +157,6 @@ class Dense(Outputs):
             self.whitening = Whitening(**state["whitening"])
 
 
-class Kernel(Dense):
-    """A convolution with fewer weights than places. Each row gets its own change of the kernel."""
-
-    def draw(self, watch: Watch, random: Random) -> Probes:
-        ((index, call),) = self.calls(watch).items()
-        patches, whitening = cast(Convolution, call.operation).patches, self.whitening
-        (rows, places, inputs), outputs = patches.shape, len(self.matrix)
-        noise = Noise(torch.Size([1, rows, outputs * (inputs + 1)]), self.probes, random)
-        size = self.noise * spread([call.z]) / math.sqrt(inputs + 1)
-
-        def changes(probes: slice) -> Changes:
-            drawn = noise.around(None, size, probes).view(-1, rows, outputs, inputs + 1)
-            kernels = drawn[..., :-1] / whitening.spread
-            biases = drawn[..., -1] - kernels @ whitening.mean
-            moved = kernels.transpose(0, 1).flatten(1, 2) @ patches.mT
-            moved = moved.view(rows, -1, outputs, places).transpose(0, 1)
-            z = torch.add(call.z.flatten(2), moved, out=moved.new_empty(moved.shape))
-            return {index: z.add_(biases[..., None]).view(-1, *call.z.shape)}
-
-        def gradient(losses: Tensor) -> Gradient:
-            found = noise.gradient(losses).sum(dim=(0, 1)).view(outputs, inputs + 1) / size
-            total = found[:, -1].clone()  # Undo the standardising, which `smoothed` does again.
-            weight = (found[:, :-1] * whitening.spread).addr_(total, whitening.mean)
-            return {"weight": weight, "bias": total}
-
-        return Probes(changes, gradient)
-
-    def directions(self, watch: Watch, gradient: Gradient) -> list[Tensor]:
-        return list(gradient.values())
-
-
 def _room(values: list[Tensor]) -> Tensor:
     """Steps lie as close together as the values do, so small values must move by less."""
-    return (spread(values) / USUAL_ACTIVATION).clamp(max=1)
+    return (robust_std(values) / TYPICAL_ACTIVATION).clamp(max=1)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from psotrain.fusing.live import live
-from psotrain.swarm.budget import Budget
+from psotrain.fusing.graph_breaks import graph_break
+from psotrain.swarm.accounting.budget import Budget
 
 
 @dataclass
@@ -17,7 +17,7 @@ class Meter:
     def can_pay(self, rows: float, spare: int = 1) -> bool:
         return self.budget.left > rows / self.rows_per_eval + spare
 
-    @live
+    @graph_break
     def charge(self, rows: float) -> None:
         before, self.rows_seen = self.rows_seen, self.rows_seen + int(rows)
         self.budget.charge(-before // self.rows_per_eval - -self.rows_seen // self.rows_per_eval)

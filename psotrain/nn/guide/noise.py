@@ -41,9 +41,9 @@ class Noise:
 def _design(
     probes: int, first: int, count: int, device: torch.device, dtype: torch.dtype
 ) -> Tensor:
+    from scipy.linalg import hadamard
+
     with torch.inference_mode(False):
-        matrix = torch.ones(1, 1, dtype=dtype, device=device)
-        while len(matrix) < probes:  # Sylvester's construction.
-            matrix = torch.cat([torch.cat([matrix, matrix], 1), torch.cat([matrix, -matrix], 1)])
+        matrix = torch.tensor(hadamard(probes), dtype=dtype, device=device)
         columns = matrix[:, 1:].roll(-first, dims=1)  # The first is constant.
         return columns.repeat(1, -(-count // columns.shape[1]))[:, :count].contiguous()

@@ -54,7 +54,7 @@ class Penalty:
     Attributes:
         parts: Each tensor's coefficients, one for each form.
         rests: The slope that the forms leave unexplained, for the tensors that have one.
-        calls: Those that the last `slopes` made.
+        calls: Those that the last `gradients` made.
     """
 
     def __init__(self, network: Network, start: Tensor, hold: Callable[[], Callable]) -> None:
@@ -62,8 +62,8 @@ class Penalty:
         self.parts, self.rests, self.calls, self.uses = dict[str, list[float]](), Weights(), 0, 0
 
     @property
-    def most_calls(self) -> int:
-        """Those that `slopes` can make."""
+    def max_calls(self) -> int:
+        """Those that `gradients` can make."""
         return 2 * len(self.weights) * (len(_FORMS) + _CHECKS + _SKETCHES)
 
     def _measure(self, random: Random) -> None:
@@ -86,22 +86,24 @@ class Penalty:
                 )
         self.rests = rests
 
-    def slopes(self, random: Random) -> Weights:
+    def gradients(self, random: Random) -> Weights:
         """Return the slope in each tensor that has one."""
         self.calls, self.uses = 0, self.uses + 1
         if (is_due := self.uses % _USES_OF_A_MEASURE == 1) or self.rests:
             self.loss = self.hold()  # The first outputs may be so far off as to drown the penalty.
         if is_due:
             self._measure(random)
-        slopes = {name: self._explained(name) for name, parts in self.parts.items() if any(parts)}
+        gradients = {
+            name: self._explained(name) for name, parts in self.parts.items() if any(parts)
+        }
         for name, rest in self.rests.items():
-            w, explained = self.weights[name], slopes.get(name, 0)
+            w, explained = self.weights[name], gradients.get(name, 0)
             for _ in range(_SKETCHES):
                 change = random.jitter(*w.shape).sign() * (_CHANGE * _size(w))
                 miss = self._change(w, change) - ((explained + rest) * change).sum()
                 rest = rest + change * (miss / change.square().sum())
-            slopes[name], self.rests = explained + rest, self.rests | {name: rest}
-        return slopes
+            gradients[name], self.rests = explained + rest, self.rests | {name: rest}
+        return gradients
 
     def descent(self, weights: Weights, lengths: Weights) -> Weights:
         """Return moves straight down the penalty, as long as `lengths`, that stop at zero."""

@@ -1,4 +1,4 @@
-"""Runs a site's probes through the model, and returns each row's loss."""
+"""Runs a layer's probes through the model, and returns each row's loss."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from psotrain.nn.data.batch import Batch
+from psotrain.nn.guide.probed import Changes, ProbedLayer, Probes
 from psotrain.nn.guide.relay import Relay
-from psotrain.nn.guide.sites import Changes, Probes, Site
-from psotrain.nn.model.formulas import Rows
-from psotrain.nn.tracing.replay import Reached, Replay
-from psotrain.nn.tracing.rows import move_rows
-from psotrain.nn.tracing.traits import ModelTraits
-from psotrain.nn.tracing.watch import Watch
+from psotrain.nn.model.formulas import RowLosses
+from psotrain.nn.tracing.model.traits import ModelTraits
+from psotrain.nn.tracing.passes.replay import Reached, Replay
+from psotrain.nn.tracing.passes.rows import move_rows
+from psotrain.nn.tracing.passes.watch import Watch
 from psotrain.support.nested import Output, filled, map_tensors, stacked
 
 _TILE = 8 * 2**20
@@ -23,7 +23,7 @@ _TILE = 8 * 2**20
 class Prober:
     """Batches the probes on the tape where a trial shows that it can, and else loops over them."""
 
-    def __init__(self, traits: ModelTraits, axes: tuple[int, ...], rows: Rows) -> None:
+    def __init__(self, traits: ModelTraits, axes: tuple[int, ...], rows: RowLosses) -> None:
         self.traits, self.network, self.axes, self.rows = traits, traits.network, axes, rows
         self.reset = traits.resetter()
         self._seed, self.like = 0, self.network.read().new_zeros(1, 1)
@@ -41,24 +41,29 @@ class Prober:
         ).mean()
 
     def try_batching(
-        self, site: Site, watch: Watch, probes: Probes, relay: Relay | None = None
+        self, layer: ProbedLayer, watch: Watch, probes: Probes, relay: Relay | None = None
     ) -> None:
         def outputs() -> Output:
-            return self._outputs(watch, probes.changes(slice(2)), site.is_batched, relay)
+            return self._outputs(watch, probes.changes(slice(2)), layer.is_batched, relay)
 
-        site.is_batched = False
-        expected, site.is_batched = outputs(), True
-        site.is_batched = self.traits.agrees(outputs, expected)
+        layer.is_batched = False
+        expected, layer.is_batched = outputs(), True
+        layer.is_batched = self.traits.agrees(outputs, expected)
 
     def losses(
-        self, site: Site, watch: Watch, probes: Probes, which: range, relay: Relay | None = None
+        self,
+        layer: ProbedLayer,
+        watch: Watch,
+        probes: Probes,
+        which: range,
+        relay: Relay | None = None,
     ) -> Tensor:
         """Return the losses, `[len(which), rows]`: the relay's, if there is one."""
-        size = site.facts.work * len(watch.batch) * self.network.dtype.itemsize
+        size = layer.facts.work * len(watch.batch) * self.network.dtype.itemsize
         at_once, parts = max(_TILE // size, 1), [self.like.expand(0, len(watch.batch))]
         for start in which[::at_once]:
             changes = probes.changes(slice(start, min(start + at_once, which.stop)))
-            found = self._outputs(watch, changes, site.is_batched, relay)
+            found = self._outputs(watch, changes, layer.is_batched, relay)
             if relay is None:
                 outputs, base = (
                     move_rows(found, self.axes, 1),

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from psotrain.fusing.live import is_compiling
+from psotrain.fusing.graph_breaks import is_compiling
 
 FUSED_ACTIVATIONS: dict[type, str] = {nn.ReLU: "relu", nn.Sigmoid: "sigmoid", nn.Tanh: "tanh"}
-_FEWEST_MULTIPLICATIONS = 500_000
+_MIN_MULTIPLICATIONS = 500_000
 _HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
@@ -24,7 +24,7 @@ def shared_linear(
     x: Tensor, weight: Tensor, bias: Tensor | None = None, activation: nn.Module | None = None
 ) -> Tensor:
     """Return `activation(x @ weight.T + bias)`, for an activation in `FUSED_ACTIVATIONS`."""
-    is_large = x.numel() * len(weight) >= _FEWEST_MULTIPLICATIONS
+    is_large = x.numel() * len(weight) >= _MIN_MULTIPLICATIONS
     is_served = is_large and x.is_cpu and x.dtype == weight.dtype == torch.float32
     if is_served and _HAS_AVX512 and torch.backends.mkldnn.enabled and _has_onednn():
         return _onednn(x, weight, bias, FUSED_ACTIVATIONS.get(type(activation), "none"))

@@ -11,7 +11,7 @@ from psotrain.nn.methods.mirrored import Mirrored
 from psotrain.nn.methods.restarts import Restart
 from psotrain.nn.run.loop_task import LoopTask
 from psotrain.support.stored import State
-from psotrain.swarm.algorithm import Algorithm
+from psotrain.swarm.rules.algorithm import Algorithm
 
 _RATES, _RATE_FADE = {False: 0.38, True: 1.0}, 0.7
 """By whether the noise is high, and the share of that which is gone by the end."""

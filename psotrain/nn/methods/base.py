@@ -9,14 +9,14 @@ from psotrain.nn.run.method import Method
 from psotrain.nn.run.task import Task
 from psotrain.support.memory import check_memory
 from psotrain.support.stored import State, placed
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.engine import Engine
-from psotrain.swarm.space import Space
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.spaces.space import Space
 from psotrain.swarm.view import SwarmView
 
 AnyTask = TypeVar("AnyTask", bound=Task)
 
-FEWEST_EVALS_TO_TRY = 300
+MIN_EVALS_TO_TRY = 300
 """A smaller budget is not worth sharing with trials of other starts and steps."""
 
 
@@ -76,4 +76,4 @@ class SwarmMethod(Method, Generic[AnyTask]):
 
     @property
     def _can_try(self) -> bool:
-        return self.tries and self.task.swarm_budget.left >= FEWEST_EVALS_TO_TRY
+        return self.tries and self.task.swarm_budget.left >= MIN_EVALS_TO_TRY

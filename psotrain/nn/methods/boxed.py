@@ -8,9 +8,9 @@ from psotrain.nn.methods.swarm import SwarmSearch
 from psotrain.nn.planning.plan import Stage
 from psotrain.nn.scaling.preconditioner import Preconditioner
 from psotrain.nn.supervised.task import DataTask
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.random import Random
-from psotrain.swarm.space import Space
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.spaces.space import Space
 
 
 class BoxedSearch(SwarmSearch[DataTask]):

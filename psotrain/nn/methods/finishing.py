@@ -7,7 +7,7 @@ from torch import Tensor
 from psotrain.nn.methods.swarm import SwarmSearch
 from psotrain.nn.planning.plan import Stage
 from psotrain.nn.supervised.task import DataTask
-from psotrain.swarm.algorithm import Algorithm
+from psotrain.swarm.rules.algorithm import Algorithm
 
 _THRESHOLD_STEP, _FEW_PARTICLES = 0.5, 10
 
@@ -27,8 +27,8 @@ class FinishingSearch(SwarmSearch[DataTask]):
         if len(self.names) == 1 and task.setup.traits.linear_calls:
             # They may have to cross all the outputs, however far those have spread.
             layer, inputs = task.setup.traits.linear_calls_at({})[-1]
-            spread = layer(inputs).std().nan_to_num(1).clamp(min=1e-6)
-            scale = spread.expand_as(task.preconditioner.scale)
+            std = layer(inputs).std().nan_to_num(1).clamp(min=1e-6)
+            scale = std.expand_as(task.preconditioner.scale)
             task.preconditioner = replace(task.preconditioner, scale=scale)
             self.first_step = _THRESHOLD_STEP
         elif tries:

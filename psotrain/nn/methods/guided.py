@@ -6,35 +6,46 @@ import torch
 from torch import Tensor
 
 from psotrain.nn.guide.guide import Guide
-from psotrain.nn.guide.sites import Weights as Unlayered
+from psotrain.nn.guide.probed import LooseWeights
 from psotrain.nn.methods.base import SwarmMethod
 from psotrain.nn.model.network import Weights
+from psotrain.nn.planning.settings import GENERATIONS, PARTICLES
 from psotrain.nn.scaling.units import loose_scales
 from psotrain.nn.scoring.evaluators import build_evaluator
 from psotrain.nn.supervised.scaling import rescaled
 from psotrain.nn.supervised.task import DataTask
 from psotrain.nn.supervised.validation import Validation
 from psotrain.support.stored import State, placed
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.engine import Engine, answer
-from psotrain.swarm.space import Space
-from psotrain.swarm.steps import StepControl
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.spaces.space import Space
+from psotrain.swarm.spaces.steps import StepControl
 
+_ROUND_UPDATES = 10, 100
+"""Rounds start short, so that the swarm soon mends a wrong rate, and grow."""
+_SMALL_BUDGET = 1200
+"""Shorter rounds for validation cost about a quarter of this."""
+_AIM, _AIM_AT_OUTPUTS, _ADAPTATION = 0.8, 0.65, 0.7
+"""The lengths of move that rates aim for. Of pure noise, a half is kept."""
+_HIGHEST_AT_OUTPUTS = 0.1
+"""A higher rate can saturate a softmax, which ends learning."""
+_PENALTY_MOVE = 1.5
+"""The move down a penalty, in lengths of the guide's."""
 _VELOCITY_LIMIT, _OWN_SHARE, _SECOND_SHARE = 0.5, 0.5, 0.25
 
 
 class Guided(SwarmMethod[DataTask]):
     """In each round the guide makes some updates, and a new swarm chooses how much of them to keep.
 
-    It does so on fresh rows, by the loss that the guide follows. A particle gives each site a
-    length for its move and one for its previous move, and a site's rate then follows the length
+    It does so on fresh rows, by the loss that the guide follows. A particle gives each layer a
+    length for its move and one for its previous move, and a layer's rate then follows the length
     chosen. Unlike the other methods, this one keeps its latest weights in the model.
 
     Attributes:
         origin: The weights that this round began with.
         moves: The guide's move from there, and a second one, `[2, weights]`.
         standing: The loss on this round's rows with no move at all.
-        validation: Its own, if it follows a stand-in. `reported` is then the user's loss.
+        validation: Its own, if it follows a surrogate. `reported` is then the user's loss.
     """
 
     format = ("guide", 1)
@@ -44,34 +55,28 @@ class Guided(SwarmMethod[DataTask]):
     def __init__(
         self, task: DataTask, algorithm: Algorithm, particles: int | None, guide: Guide
     ) -> None:
-        self.guide, self.settings, self.plan, self.setup = (
-            guide,
-            guide.settings,
-            guide.stage,
-            task.setup,
-        )
-        self.dim, usual = (
-            1 + 2 * len(guide.sites),
-            max(self.settings.particles, algorithm.fewest_particles),
-        )
+        self.guide, self.plan, self.setup = guide, guide.stage, task.setup
+        self.dim, usual = 1 + 2 * len(guide.layers), max(PARTICLES, algorithm.fewest_particles)
         super().__init__(
             task, algorithm, algorithm.size(self.dim, usual if particles is None else particles)
         )
         self.budget, self.layout = task.budget, task.network.layout
-        self.site_of = {name: i for i, site in enumerate(guide.sites) for name in site.parameters}
+        self.layer_of = {
+            name: i for i, layer in enumerate(guide.layers) for name in layer.parameters
+        }
         self.round, self.batch, self.standing, self.rows = 0, 0, math.inf, task.rows(0)
         self.origin, self.moves = task.start, task.start.new_zeros(2, self.layout.dim)
         self.evaluator, self.objective = task.evaluator, task.team.share(self._score)
         self.reported: Tensor | None = None
         self.validation: Validation | None = None
-        if self.plan.follows == "stand-in":
+        if self.plan.follows == "surrogate":
             setup = task.setup.judged_by(guide.estimator.prober.whole_loss)
             self.evaluator = build_evaluator(setup.traits, setup.path)
-            self.validation = Validation(setup, task.validation.patience, self.settings.generations)
+            self.validation = Validation(setup, task.validation.patience, GENERATIONS)
 
     @property
     def notes(self) -> list[str]:
-        return [self.guide.fused.note, *self.guide.notes]
+        return [self.guide.capture.note, *self.guide.notes]
 
     @property
     def loss(self) -> Tensor:
@@ -79,7 +84,7 @@ class Guided(SwarmMethod[DataTask]):
 
     @property
     def can_end(self) -> bool:
-        return self.engine.swarm.generation >= self.settings.generations
+        return self.engine.swarm.generation >= GENERATIONS
 
     def start(self, weights: Tensor) -> None:
         network = self.task.network
@@ -87,7 +92,7 @@ class Guided(SwarmMethod[DataTask]):
         if self._can_try and (self.plan.is_rival or not self.plan.begin):
             start = rescaled(self.setup, self.layout.split(weights), self._trial, self.guide.last)
             network.load(start)
-            if isinstance(rest := self.guide.sites[-1], Unlayered):
+            if isinstance(rest := self.guide.layers[-1], LooseWeights):
                 scales = loose_scales(network, start, self._trial, self.budget.left)
                 rest.scale = rest.layout.join(rest.layout.split(rest.scale) | scales)
         self.guide.calibrate()
@@ -138,9 +143,9 @@ class Guided(SwarmMethod[DataTask]):
         return self._losses(weights, count).nan_to_num(math.inf, math.inf, math.inf)
 
     def _round_updates(self) -> int:
-        fewest, most = self.settings.round_updates
+        fewest, most = _ROUND_UPDATES
         updates = max(min(fewest * (2 + self.round) // 2, most), self.guide.round_updates)
-        can_pay = (self.budget.max_evals or math.inf) > self.settings.small_budget
+        can_pay = (self.budget.max_evals or math.inf) > _SMALL_BUDGET
         if self.setup.validation is not None and can_pay:
             # Validation comes between rounds, and a long one can learn few rows by heart unseen.
             return min(updates, max(fewest, self.guide.updates // 2))
@@ -181,43 +186,41 @@ class Guided(SwarmMethod[DataTask]):
         """
         if (penalty := self.guide.estimator.penalty) is None:
             return self.moves[0]
-        weights, lengths = map(
-            self.layout.split, (self.origin + move, move * self.settings.penalty_move)
-        )
+        weights, lengths = map(self.layout.split, (self.origin + move, move * _PENALTY_MOVE))
         return self.layout.join(penalty.descent(weights, lengths)) / _SECOND_SHARE
 
     def _weights(self, lengths: Tensor) -> Weights:
         origin, moves = self.layout.split(self.origin), self.layout.split(self.moves)
         return {
             name: torch.addmm(
-                origin[name].flatten(), lengths[:, self.site_of[name]], moves[name].reshape(2, -1)
+                origin[name].flatten(), lengths[:, self.layer_of[name]], moves[name].reshape(2, -1)
             ).view(len(lengths), *shape)
             for name, shape in self.layout.shapes.items()
         }
 
     def _best_lengths(self, engine: Engine) -> Tensor:
-        """Return the swarm's choice, `[1, sites, 2]`, or zeros if it is better to stand still."""
+        """Return the swarm's choice, `[1, layers, 2]`, or zeros if it is better to stand still."""
         return _lengths(engine.swarm.g[0]) * (engine.swarm.gf <= self.standing)
 
     def _accept(self, engine: Engine) -> None:
-        lengths, settings, guide = self._best_lengths(engine), self.settings, self.guide
+        lengths, guide = self._best_lengths(engine), self.guide
         early = 2 * guide.left - 1
         self.setup.network.load({name: w[0] for name, w in self._weights(lengths).items()})
         # A plateau says nothing about the rates. And late in a run longer moves win because the
         # rates are falling, which must not be undone.
         if early > 0 and not (engine.swarm.pf == self.standing).all():
-            is_rough = any(site.is_rough for site in guide.sites)
             is_at_outputs = self.plan.follows == "outputs"
-            aim = settings.aim_at_outputs if is_at_outputs else settings.aim
-            aim = settings.aim_before_steps if is_rough else aim
-            factors = (lengths[0, :, 0] - aim).clamp(-1, 1).mul(settings.adaptation * early).exp()
-            highest = max(settings.highest_at_outputs, self.plan.rate) if is_at_outputs else 1.0
+            aim = _AIM_AT_OUTPUTS if is_at_outputs else _AIM
+            factors = (lengths[0, :, 0] - aim).clamp(-1, 1).mul(_ADAPTATION * early).exp()
+            highest = max(_HIGHEST_AT_OUTPUTS, self.plan.rate) if is_at_outputs else 1.0
             pairs = zip(guide.rates, factors.tolist(), strict=True)
             guide.rates = [min(rate * factor, highest) for rate, factor in pairs]
 
 
 def _lengths(points: Tensor) -> Tensor:
-    """Return the two lengths of each site, `[particles, sites, 2]`. Zeros are the guide's own move,
-    and the first coordinate lengthens all sites' moves together, which is what most often pays."""
+    """Return each layer's two lengths, `[particles, layers, 2]`. Zeros are the guide's own move.
+
+    The first coordinate lengthens all layers' moves together, which is what most often pays.
+    """
     own, previous = points[:, 1:].chunk(2, dim=1)
     return torch.stack([1 + points[:, :1] + _OWN_SHARE * own, _SECOND_SHARE * previous], 2)

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from psotrain.nn.methods.base import SwarmMethod
 from psotrain.nn.run.loop_task import LoopTask
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.engine import answer
 from psotrain.swarm.particles import ranks
-from psotrain.swarm.space import Space
-from psotrain.swarm.steps import StepControl
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.spaces.space import Space
+from psotrain.swarm.spaces.steps import StepControl
 
 _ROUND = 3
 """The generations of one swarm."""

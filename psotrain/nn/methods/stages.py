@@ -8,6 +8,7 @@ from torch import Tensor
 from psotrain.nn.methods.base import SwarmMethod
 from psotrain.nn.methods.guided import Guided
 from psotrain.nn.planning.plan import Choices, Stage
+from psotrain.nn.planning.settings import GENERATIONS
 from psotrain.nn.run.method import Method
 from psotrain.nn.supervised import guard
 from psotrain.nn.supervised.task import DataTask
@@ -35,7 +36,7 @@ class Stages(Method):
         self.name, self.handed_over = choices.method, task.start[:0]
         self.format = ("stages", 1, *self.first.format, choices.findings)
         if isinstance(self.first, Guided):
-            task.validation.every = self.first.settings.generations
+            task.validation.every = GENERATIONS
         self._stored: tuple[object, list[State]] = None, []
 
     @property
@@ -162,7 +163,7 @@ class Stages(Method):
         self._begin_next(tries=False)
 
     def _hand_over(self, why_early: str = "") -> None:
-        """The best weights by the user's loss go on, unless a stand-in's are to be searched."""
+        """The best weights by the user's loss go on, unless a surrogate's are to be searched."""
         own, validation, candidates = self._own_validation, self.task.validation, self.candidates()
         if own is not None:
             candidates[0] = own.best_of(candidates[:1])
@@ -171,7 +172,7 @@ class Stages(Method):
         is_rival = self.choices.stages[self.stage].is_rival
         has_won = is_rival and validation.judge(weights) < validation.judge(self.handed_over)
         if own is None and (has_won or weights.equal(self.task.start)):
-            self.choices = self.choices.without_stand_in(self.stage)
+            self.choices = self.choices.without_surrogate(self.stage)
         self.choices = self.choices.ended(self.stage, self._spent).noting(why_early)
         self.handed_over = weights
         self._begin_next(tries=True)

@@ -17,7 +17,7 @@ from psotrain.nn.planning.plan import Stage
 from psotrain.nn.scaling.preconditioner import LayerBasis, Preconditioner
 from psotrain.nn.supervised.task import DataTask
 from psotrain.support.precision import orthonormal
-from psotrain.swarm.algorithm import Algorithm
+from psotrain.swarm.rules.algorithm import Algorithm
 
 _SCALE = 0.5
 
@@ -71,8 +71,8 @@ class SubspaceSearch(SwarmSearch[DataTask]):
                 mean = x.mean(dim=0) * (layer.bias is not None)
                 centred = x - mean
                 basis = orthonormal((random.normal(self.directions, len(x)) @ centred).T).T
-                spread = (centred @ basis.T).square().mean().sqrt()
-                basis = basis / torch.where(spread > 1e-6 * mean.norm(), spread, 1 + mean.norm())
+                std = (centred @ basis.T).square().mean().sqrt()
+                basis = basis / torch.where(std > 1e-6 * mean.norm(), std, 1 + mean.norm())
                 layer = replace(layer, basis=basis, mean=basis @ mean)
             layers.append(layer)
         return replace(old, layers=layers)

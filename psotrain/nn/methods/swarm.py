@@ -5,10 +5,10 @@ from torch import Tensor
 from psotrain.nn.methods.base import AnyTask, SwarmMethod
 from psotrain.nn.planning.plan import describe_method
 from psotrain.nn.scaling.units import REMEASURING
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.engine import answer
-from psotrain.swarm.space import Space
-from psotrain.swarm.steps import StepControl
+from psotrain.swarm.rules.algorithm import Algorithm
+from psotrain.swarm.spaces.space import Space
+from psotrain.swarm.spaces.steps import StepControl
 
 _ROUND = 5
 """The generations for which a batch, a dropout mask and a subspace are kept."""
@@ -41,7 +41,7 @@ class SwarmSearch(SwarmMethod[AnyTask]):
     @property
     def notes(self) -> list[str]:
         move = getattr(self, "move", None)
-        return [move.fused.note] if move else []
+        return [move.capture.note] if move else []
 
     def start(self, weights: Tensor) -> None:
         self.average = weights
@@ -102,7 +102,7 @@ class SwarmSearch(SwarmMethod[AnyTask]):
     def _new_engine(self) -> None:
         super()._new_engine()
         self.objective, self.move = self.task.serve(self.engine, self.score)
-        self.engine.fused_move = self.move
+        self.engine.captured_move = self.move
 
     def _between_generations(self) -> None:
         engine, task, swarm = self.engine, self.task, self.engine.swarm

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 _ROUNDS, _LEAST_MOVE = 4, 1e-6
-_MOST_KEPT = 0.9995
+_MAX_KEPT = 0.9995
 """A buffer that moves on undiminished is a sum or a count, and has no end."""
 
 
@@ -23,7 +23,7 @@ def converge(buffers: Sequence[Tensor], passes: Sequence[Callable[[], None]]) ->
         for buffer, a, b, c in zip(buffers, start, once, twice, strict=True):
             first, second = (b - a).flatten(), (c - b).flatten()
             kept = float(first @ second / (first @ first))
-            if -1e-3 < kept < _MOST_KEPT and first.norm() > _LEAST_MOVE * b.norm():
+            if -1e-3 < kept < _MAX_KEPT and first.norm() > _LEAST_MOVE * b.norm():
                 ahead = c + (c - b) * (kept / (1 - kept))
                 if a.min() >= 0 and c.min() >= 0:  # It may be a variance, which must stay one.
                     ahead = ahead.maximum(c / 100)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from psotrain.fusing.live import live
+from psotrain.fusing.graph_breaks import graph_break
 from psotrain.nn.data.form import Arguments
 from psotrain.nn.model.failures import worst
 from psotrain.running.pool import Casualties, Lost
@@ -101,7 +101,7 @@ class Calls:
             return self._spared(self._by_rows(output, targets))
         return self._rescued(self.plain(output, targets, like), (output, targets))
 
-    @live
+    @graph_break
     def many(
         self, outputs: Output, targets: tuple[Tensor, ...], count: int, like: Tensor
     ) -> Tensor:

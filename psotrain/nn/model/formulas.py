@@ -9,13 +9,13 @@ from torch.nn import functional
 from psotrain.support.nested import Output, tensors_in
 
 Targets = tuple[Tensor, ...]
-Rows = Callable[..., Tensor]
+RowLosses = Callable[..., Tensor]
 """Maps outputs, `[probes, rows, ...]`, and targets, `[rows, ...]`, to losses, `[probes, rows]`.
 A loss that ties its rows together also needs the output with no noise."""
 Whole = Callable[[Output, Targets], Tensor]
 
 
-def by_first(rows: Callable[[Tensor, Tensor], Tensor]) -> Rows:
+def by_first(rows: Callable[[Tensor, Tensor], Tensor]) -> RowLosses:
     return lambda outputs, targets, _=None: rows(tensors_in(outputs)[0], targets[0])
 
 

@@ -21,7 +21,7 @@ from psotrain.support.nested import Output, map_tensors
 LossFn = Callable[..., Any]
 
 _IGNORED_CLASS = -100
-_MOST_TERMS_IN_A_NORM = 2**15
+_MAX_TERMS_IN_A_NORM = 2**15
 """Torch's norm takes one pass, but loses digits over a long one."""
 _FLOAT_TARGETS = (nn.BCELoss, nn.BCEWithLogitsLoss, nn.HuberLoss, nn.SmoothL1Loss)
 _DEFAULTS = {"reduction": "mean", "weight": None, "ignore_index": -100, "label_smoothing": 0.0}
@@ -118,7 +118,7 @@ class Loss(Calls):
         if outputs.stride(1) == 1:  # The rows run fastest, as the tuned paths leave them.
             outputs, target = outputs.movedim(1, -1), tile.rows_last
         errors = (outputs.sub_(target) if is_scratch else outputs - target).reshape(count, -1)
-        if order == 1 or errors.shape[1] > _MOST_TERMS_IN_A_NORM:
+        if order == 1 or errors.shape[1] > _MAX_TERMS_IN_A_NORM:
             return (errors.abs_() if order == 1 else errors.mul_(errors)).sum(dim=1) / terms
         return torch.linalg.vector_norm(errors, dim=1).square_().div_(terms)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from psotrain.fusing.live import refuse
+from psotrain.fusing.graph_breaks import refuse
 from psotrain.nn.data.form import PLAIN
 from psotrain.nn.model.memory import Snapshot, overwrite
 from psotrain.support.nested import Output, map_tensors

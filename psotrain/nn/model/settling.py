@@ -9,7 +9,7 @@ from psotrain.nn.data.sources import Source
 from psotrain.nn.model.memory import TORCHS_OWN, Snapshot
 from psotrain.nn.model.network import Network
 
-_MOST_PASSES, _ROWS = 1000, 128
+_MAX_PASSES, _ROWS = 1000, 128
 
 
 def settle(network: Network, source: Source) -> None:
@@ -23,7 +23,7 @@ def settle(network: Network, source: Source) -> None:
     parts, has_settled = -(-len(source.sample) // _ROWS), False
     # The first trial has better words for a fault.
     with untouched(network, lambda: has_settled), network.seeded(0), suppress(Exception):
-        for index in range(_MOST_PASSES if may_count else 2):
+        for index in range(_MAX_PASSES if may_count else 2):
             network.run(source.sample[index % parts :: parts].inputs)
             if flags == (flags := _flags(network.model)):
                 has_settled = index > 0

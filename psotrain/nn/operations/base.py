@@ -10,7 +10,7 @@ from psotrain.nn.kernels.matmul import shared_linear
 
 @dataclass(eq=False)
 class Operation:
-    """One call. Its `slopes` take the gradient at its result."""
+    """One call. Its `weight_gradients` take the gradient at its result."""
 
     x: Any
     weight: Any = None
@@ -21,7 +21,7 @@ class Operation:
         """Tells apart the layers that use one parameter in different ways."""
         return self.weight.shape, self.weight.stride()
 
-    def slopes(self, gradient: Tensor) -> list[Tensor]:
+    def weight_gradients(self, gradient: Tensor) -> list[Tensor]:
         """Return those of the weight and the bias."""
         raise NotImplementedError
 
@@ -34,7 +34,7 @@ class Linear(Operation):
         """Return what the weights multiply, `[n, inputs]`."""
         return self.x.reshape(-1, self.weight.shape[1])
 
-    def slopes(self, gradient: Tensor) -> list[Tensor]:
+    def weight_gradients(self, gradient: Tensor) -> list[Tensor]:
         gradient = gradient.reshape(-1, len(self.weight))
         return [shared_linear(gradient.T, self.inputs().T), gradient.sum(dim=0)]
 
@@ -49,8 +49,8 @@ class Product(Linear):
     def inputs(self) -> Tensor:
         return self.x.reshape(-1, len(self.weight))
 
-    def slopes(self, gradient: Tensor) -> list[Tensor]:
-        return Linear(self.x, self.weight.T).slopes(gradient)
+    def weight_gradients(self, gradient: Tensor) -> list[Tensor]:
+        return Linear(self.x, self.weight.T).weight_gradients(gradient)
 
     def arrangement(self) -> "Arrangement":
         return Arrangement(inputs_first=True)

@@ -24,7 +24,7 @@ class Convolution(Linear):
         few = replace(self, x=self.x[:256])
         return few._by_groups().transpose(0, 1).flatten(0, 1).flatten(1)
 
-    def slopes(self, gradient: Tensor) -> list[Tensor]:
+    def weight_gradients(self, gradient: Tensor) -> list[Tensor]:
         gradient = gradient.transpose(0, 1).reshape(
             self.groups, len(self.weight) // self.groups, -1
         )
@@ -70,7 +70,7 @@ class Transposed(Convolution):
         flipped, ones = spaced.flip(tuple(range(2, spaced.ndim))), (1,) * len(kernel)
         return Convolution(flipped, like, None, ones, reach, self.dilation, self.groups).inputs()
 
-    def slopes(self, gradient: Tensor) -> list[Tensor]:
+    def weight_gradients(self, gradient: Tensor) -> list[Tensor]:
         none = ((0, 0),) * len(self.stride)
         mirror = Convolution(
             self._covered(gradient),
@@ -81,7 +81,9 @@ class Transposed(Convolution):
             self.dilation,
             self.groups,
         )
-        slope = mirror.slopes(self.x)[0].view(self.weight.movedim(1, -1).shape).movedim(-1, 1)
+        slope = (
+            mirror.weight_gradients(self.x)[0].view(self.weight.movedim(1, -1).shape).movedim(-1, 1)
+        )
         matrix = self.arrangement()(slope).reshape(gradient.shape[1], -1)
         return [matrix, gradient.transpose(0, 1).flatten(1).sum(dim=1)]
 

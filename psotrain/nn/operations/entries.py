@@ -20,7 +20,7 @@ class Lookup(Operation):
     take: Callable[[Tensor], Tensor] = field(kw_only=True)
     padding: int | None = None
 
-    def slopes(self, gradient: Tensor) -> list[Tensor]:
+    def weight_gradients(self, gradient: Tensor) -> list[Tensor]:
         weight = self.weight
         places = torch.arange(weight.numel(), device=weight.device).view(weight.shape)
         slope, taken = gradient.new_zeros(weight.numel()), self.take(places).flatten()
@@ -41,7 +41,7 @@ class Norm(Operation):
     normalise: Callable[[Tensor], Tensor] = field(kw_only=True)
     by_channel: bool = False
 
-    def slopes(self, gradient: Tensor) -> list[Tensor]:
+    def weight_gradients(self, gradient: Tensor) -> list[Tensor]:
         along = (-1, *[1] * (self.x.ndim - 2)) if self.by_channel else self.weight.shape
         shape, terms = self.weight.view(along).shape, (gradient * self.normalise(self.x), gradient)
         return [x.sum_to_size(shape).view(self.weight.shape) for x in terms]

@@ -7,7 +7,13 @@ from psotrain.nn.planning.plan import Choices, Stage
 from psotrain.nn.planning.sizes import Sizes
 from psotrain.nn.tracing.facts import SQUARED_ERROR, Facts
 
-_MOST_FOR_A_LAST_SEARCH, _LONG_MINUTES = 3000, 10
+_MAX_FOR_A_LAST_SEARCH, _LONG_MINUTES = 3000, 10
+_CLASSES_SHARE, _THRESHOLD_SHARE = 0.7, 0.05
+"""Of the budget. No probe of an error rate reaches a row that is confidently wrong."""
+_TRIAL_SHARE, _TESTED_SHARE = 0.15, 0.5
+"""Any other surrogate and the true loss each get the first. A winner goes on to the second."""
+_DECAY_ROWS, _MAX_DECAY = 200, 0.15
+"""Cross-entropy decays the weights, so that it leaves the true loss something to learn from."""
 _CALLED = {
     "traced": "",
     "rows": " It calls your loss on all probes at once.",
@@ -18,7 +24,7 @@ _CALLED = {
 
 def choose(facts: Facts, options: Options, base: Choices, why: str) -> Choices:
     sizes, found = Sizes(facts, options), stages(facts, options, why)
-    usual = sizes.usual_evals(found[0])
+    usual = sizes.default_evals(found[0])
     minutes = sizes.loss_seconds(found[-1], options.max_evals or usual) / 60 if facts.loss else 0
     notes = {
         "Your loss is a mean over rows. Return each row's value in place of their mean, and all "
@@ -31,7 +37,7 @@ def choose(facts: Facts, options: Options, base: Choices, why: str) -> Choices:
         "Some layers have far more outputs than probes. If the run need not be gradient-free, "
         "guide='backprop' may learn much faster.": not options.backprop
         and sizes.is_wide(found[0])
-        and all(site.leads_to != "exit" for site in facts.sites),
+        and all(layer.leads_to != "exit" for layer in facts.layers),
         f"This budget takes over {minutes:.0f} minutes in your loss. Give max_seconds alone, and "
         "the batches are sized to its speed.": minutes > _LONG_MINUTES and not options.max_seconds,
     }
@@ -39,7 +45,7 @@ def choose(facts: Facts, options: Options, base: Choices, why: str) -> Choices:
         base,
         stages=found,
         guide="backprop" if options.backprop else True,
-        findings=(*(site.names for site in facts.sites), facts.stand_in and facts.stand_in[0]),
+        findings=(*(layer.names for layer in facts.layers), facts.surrogate and facts.surrogate[0]),
         max_evals=usual,
         batch_size=sizes.judged_batch,
         notes=(*base.notes, *(note for note, applies in notes.items() if applies)),
@@ -47,14 +53,14 @@ def choose(facts: Facts, options: Options, base: Choices, why: str) -> Choices:
 
 
 def stages(facts: Facts, options: Options, why: str) -> tuple[Stage, ...]:
-    found = _with_stand_in(facts, options) if facts.stand_in else (own_loss(facts, why),)
+    found = _with_surrogate(facts) if facts.surrogate else (own_loss(facts, why),)
     return tuple(map(Sizes(facts, options).sized, found))
 
 
 def own_loss(facts: Facts, why: str, begin: float = 0.0) -> Stage:
     """A smooth loss that vmap can trace is probed from every layer, which costs little."""
     whose = "your loss and its penalty on the weights" if facts.has_penalty else "your loss"
-    if facts.loss == "traced" and not facts.is_staircase:
+    if facts.loss == "traced" and not facts.is_piecewise_constant:
         return Stage(words=f"the guide follows {whose}, because {why}.", follows="own rows")
     if facts.is_differentiable:
         return Stage(words=f"the guide follows {whose}, because {why}.", follows="gradient")
@@ -62,19 +68,19 @@ def own_loss(facts: Facts, why: str, begin: float = 0.0) -> Stage:
     return Stage(words=words, begin=begin, follows="outputs")
 
 
-def _with_stand_in(facts: Facts, options: Options) -> tuple[Stage, ...]:
-    """A stand-in only makes a start, and the user's loss decides whether that is kept.
+def _with_surrogate(facts: Facts) -> tuple[Stage, ...]:
+    """A surrogate only makes a start, and the user's loss decides whether that is kept.
 
     The two are raced, but for a staircase over classes, which is slow to show its worth. There
-    the thresholds come next, since the stand-in puts them where its own loss wants them.
+    the thresholds come next, since the surrogate puts them where its own loss wants them.
     """
-    why = "is piecewise constant" if facts.is_staircase else "is costly to probe"
+    why = "is piecewise constant" if facts.is_piecewise_constant else "is costly to probe"
     why = why if facts.loss else "does not run on small batches"
-    name, settings = (facts.stand_in or "?")[0], options.settings
-    first = Stage(words=f"the guide follows {name}, because your loss {why}.", follows="stand-in")
-    last = ([site for site in facts.sites if site.kind != "weights"] or facts.sites)[-1]
+    name = (facts.surrogate or "?")[0]
+    first = Stage(words=f"the guide follows {name}, because your loss {why}.", follows="surrogate")
+    last = ([layer for layer in facts.layers if layer.kind != "weights"] or facts.layers)[-1]
     names = (min(last.names, key=facts.sizes.__getitem__),)
-    if not facts.loss and facts.count() <= _MOST_FOR_A_LAST_SEARCH:
+    if not facts.loss and facts.count() <= _MAX_FOR_A_LAST_SEARCH:
         last_search = Stage(
             words="the swarm searches all weights on your loss.", names=tuple(facts.sizes)
         )
@@ -82,15 +88,13 @@ def _with_stand_in(facts: Facts, options: Options) -> tuple[Stage, ...]:
     search = Stage(words=f"the swarm searches {names[0]} on your loss.", names=names)
     if not facts.loss:
         return replace(first, end=0.95), replace(search, begin=0.95)
-    if name == SQUARED_ERROR or not facts.is_staircase:
-        end, later = settings.trial_share, settings.tested_share
+    if name == SQUARED_ERROR or not facts.is_piecewise_constant:
+        end, later = _TRIAL_SHARE, _TESTED_SHARE
         words = "the guide starts afresh on your own loss, to test the surrogate loss."
         rival = Stage(words=words, begin=end, end=2 * end, follows="outputs", is_rival=True)
         words = "the surrogate loss goes on, if it has done better than that."
         again = replace(first, words=words, begin=2 * end, end=later)
         return replace(first, end=end), rival, again, own_loss(facts, "", later)
-    end, later = settings.classes_share, settings.classes_share + settings.threshold_share
-    first = replace(
-        first, end=end, decay=min(settings.decay_rows / facts.rows, settings.most_decay)
-    )
+    end, later = _CLASSES_SHARE, _CLASSES_SHARE + _THRESHOLD_SHARE
+    first = replace(first, end=end, decay=min(_DECAY_ROWS / facts.rows, _MAX_DECAY))
     return first, replace(search, begin=end, end=later), own_loss(facts, "", later)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from psotrain.swarm.algorithm import Algorithm
+from psotrain.swarm.rules.algorithm import Algorithm
 
 HELPERS = ("+guide", "+backprop", "+readout", "+box")
 

@@ -12,10 +12,10 @@ from psotrain.nn.planning.settings import GuideSettings
 from psotrain.running.workers import count_of
 from psotrain.support import checks
 from psotrain.support.stored import State
-from psotrain.swarm.algorithm import Algorithm
-from psotrain.swarm.budget import Budget
+from psotrain.swarm.accounting.budget import Budget
+from psotrain.swarm.rules.algorithm import Algorithm
 
-USUAL_BOX = (-1.0, 1.0)
+DEFAULT_BOX = (-1.0, 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +67,7 @@ def read_options(given: Mapping[str, Any], budget: Budget, earlier: State) -> Op
     guide = _agreed("guide", guide, {"+guide": True, "+backprop": "backprop"}, helper)
     readout = _agreed("readout", readout, {"+readout": "solve"}, helper)
     box = _box(earlier.get("bounds") if given["bounds"] is None else given["bounds"])
-    box = box or (USUAL_BOX if helper == "+box" else ())
+    box = box or (DEFAULT_BOX if helper == "+box" else ())
     rival = "readout='solve'" if readout == "solve" else "subspace" if subspace is not None else ""
     if box and rival:
         raise ValueError(f"with bounds the swarm searches every weight, so not with {rival}")

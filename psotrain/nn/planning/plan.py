@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from psotrain.swarm.algorithm import Algorithm
+from psotrain.swarm.rules.algorithm import Algorithm
 
 _SWARM = (
     "Gradient-free. {} moves a swarm by its losses alone, in coordinates that are standardised or "
@@ -55,11 +55,11 @@ class Stage:
     Attributes:
         words: What it does, and why.
         begin: The share of the budget that is spent when it begins, and `end` when it ends.
-        follows: What the guide follows: each row's loss from every site, "own rows"; the same from
-            the last layer, "outputs"; the loss's "gradient"; or a "stand-in". Nothing for a
+        follows: What the guide follows: each row's loss from every layer, "own rows"; the same from
+            the last layer, "outputs"; the loss's "gradient"; or a "surrogate". Nothing for a
             swarm.
-        probes: Those of each site, on batches of `batch_size` rows.
-        backprop: The sites that get their gradient by the chain rule, and need no probes.
+        probes: Those of each layer, on batches of `batch_size` rows.
+        backprop: The layers that get their gradient by the chain rule, and need no probes.
         price: The rows that one probe of one row counts as, if it calls the loss.
         round_updates: The fewest in a round.
         rate: The first rate, beside the weights' `decay`.
@@ -130,9 +130,9 @@ class Choices:
             stages[later] = replace(stage, begin=stages[later - 1].end, end=end)
         return replace(self, stages=tuple(stages))
 
-    def without_stand_in(self, index: int) -> "Choices":
-        """Return the plan with no stand-in after this stage."""
-        kept = (x for i, x in enumerate(self.stages) if i <= index or x.follows != "stand-in")
+    def without_surrogate(self, index: int) -> "Choices":
+        """Return the plan with no surrogate after this stage."""
+        kept = (x for i, x in enumerate(self.stages) if i <= index or x.follows != "surrogate")
         note = "The surrogate loss did not help, and what it learnt was dropped."
         return replace(self, stages=tuple(kept)).noting(note)
 

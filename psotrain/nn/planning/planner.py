@@ -6,12 +6,13 @@ from dataclasses import replace
 from psotrain.nn.planning import guide_rules, swarm_rules
 from psotrain.nn.planning.options import Options
 from psotrain.nn.planning.plan import Choices, Stage
+from psotrain.nn.planning.settings import PARTICLES
 from psotrain.nn.planning.sizes import Sizes
 from psotrain.nn.tracing.facts import Facts
 
-_MOST_FOR_A_SWARM = 1100
+_MAX_FOR_A_SWARM = 1100
 """Up to so many weights, a swarm can do without the guide."""
-_FEWEST_UPDATES = 5
+_MIN_UPDATES = 5
 
 
 def make_plan(facts: Facts, options: Options) -> Choices:
@@ -47,30 +48,30 @@ def _takes_guide(facts: Facts, options: Options) -> tuple[bool, str]:
         return False, hindrance
     if _is_readout_better(facts, options):
         return False, "a swarm with a solved last layer does better on so few weights"
-    if facts.has_penalty and facts.count() <= swarm_rules.MOST_FOR_CMA:
+    if facts.has_penalty and facts.count() <= swarm_rules.MAX_FOR_CMA:
         return False, "a swarm does better on so few weights, with a penalty on them"
     stage = guide_rules.stages(facts, options, "")[0]
-    if Sizes(facts, options).updates(stage, 2 * options.settings.particles) < _FEWEST_UPDATES:
+    if Sizes(facts, options).updates(stage, 2 * PARTICLES) < _MIN_UPDATES:
         return False, "the budget pays for too few of its updates"
     return True, "each row tells it how to move every layer"
 
 
 def _hindrance(facts: Facts) -> str:
-    has_layers = any(site.kind != "weights" for site in facts.sites)
+    has_layers = any(layer.kind != "weights" for layer in facts.layers)
     return facts.obstacle or "the model has no layer whose outputs can be probed" * (not has_layers)
 
 
 def _is_readout_better(facts: Facts, options: Options) -> bool:
     """A swarm needs some evaluations for each weight, unless the solved layer is much of it all."""
     solved = facts.count(facts.readout)
-    most = min(max(100, (options.max_evals or math.inf) / 8, 3 * solved), _MOST_FOR_A_SWARM)
+    most = min(max(100, (options.max_evals or math.inf) / 8, 3 * solved), _MAX_FOR_A_SWARM)
     is_small = facts.count() - solved <= (0 if facts.has_steps else most)
     return is_small and swarm_rules.solves(facts, options)
 
 
 def _cost_of_fallback(facts: Facts, options: Options) -> str:
     searched = facts.count() - facts.count(facts.readout) * swarm_rules.solves(facts, options)
-    if options.guide is not None or searched <= _MOST_FOR_A_SWARM or not _hindrance(facts):
+    if options.guide is not None or searched <= _MAX_FOR_A_SWARM or not _hindrance(facts):
         return ""
     return (
         f"a swarm alone learns {searched:,} weights slowly, and the guide cannot help, because "
@@ -81,15 +82,15 @@ def _cost_of_fallback(facts: Facts, options: Options) -> str:
 def _notes(facts: Facts, options: Options, stage: Stage) -> tuple[str, ...]:
     is_guided, probed = (
         bool(stage.follows),
-        (x for i, x in enumerate(facts.sites) if i not in stage.backprop),
+        (x for i, x in enumerate(facts.layers) if i not in stage.backprop),
     )
-    slow = next((site.names for site in probed if site.kind == "weights" and is_guided), ())
+    slow = next((layer.names for layer in probed if layer.kind == "weights" and is_guided), ())
     are_workers_idle = options.workers > 1 and facts.is_traceable
     notes = {
         f"{', '.join(slow)} ({facts.count(slow):,} weights) can only be probed for all rows at "
         "once, and will learn slowly.": slow,
-        f"Training starts from random values of {', '.join(facts.tied)}, since zeros and equal "
-        "rows would stall.": facts.tied and not options.box,
+        f"Training starts from random values of {', '.join(facts.symmetric)}, since zeros and "
+        "equal rows would stall.": facts.symmetric and not options.box,
         "Particles are scored one at a time, which is slow, since vmap cannot batch this model "
         "with this loss.": facts.evaluator == "loop" and not (is_guided and facts.has_penalty),
         "The workers are not used, since vmap batches your loss.": are_workers_idle,

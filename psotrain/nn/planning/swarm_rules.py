@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 from psotrain.algorithms.pso_rank_cma import PSORankCMA
-from psotrain.nn.data.sources import USUAL_BATCH
+from psotrain.nn.data.sources import DEFAULT_BATCH
 from psotrain.nn.planning.options import Options
 from psotrain.nn.planning.plan import Choices, Stage
 from psotrain.nn.tracing.facts import Facts
 
 DEFAULT_EVALS = {"search": 60_000, "solve": 24_000}
-_USUAL_DIRECTIONS, _WIDE_INPUTS, _WIDE_WEIGHTS = 16, 200, 3000
-MOST_FOR_CMA = 50
+_DEFAULT_DIRECTIONS, _WIDE_INPUTS, _WIDE_WEIGHTS = 16, 200, 3000
+MAX_FOR_CMA = 50
 """CMA-ES can learn the shape of a steady loss over so few weights."""
 
 
@@ -25,7 +25,7 @@ def choose(facts: Facts, options: Options, base: Choices, why: str) -> Choices:
     size = minibatches(facts, options) if stage.subspace and not solved else facts.batch_size
     is_steady = size is None and not facts.is_random
     is_open = options.may_switch and options.subspace is None
-    if is_open and is_steady and 0 < searched <= MOST_FOR_CMA:
+    if is_open and is_steady and 0 < searched <= MAX_FOR_CMA:
         base = replace(base, algorithm=PSORankCMA())
     evals = DEFAULT_EVALS["solve" if solved else "search"] if searched or not is_steady else 1
     return replace(base, stages=(stage,), solves=is_solved, batch_size=size, max_evals=evals)
@@ -38,8 +38,8 @@ def solves(facts: Facts, options: Options) -> bool:
 
 
 def minibatches(facts: Facts, options: Options) -> int | None:
-    is_open = facts.can_batch and options.may_batch and facts.rows > USUAL_BATCH
-    return USUAL_BATCH if is_open else facts.batch_size
+    is_open = facts.can_batch and options.may_batch and facts.rows > DEFAULT_BATCH
+    return DEFAULT_BATCH if is_open else facts.batch_size
 
 
 def _search(facts: Facts, options: Options, solved: tuple[str, ...], why: str) -> Stage:
@@ -61,7 +61,7 @@ def _subspace(facts: Facts, options: Options, solved: tuple) -> tuple[tuple[str,
         wide = (
             n for n, x in widths.items() if x >= _WIDE_INPUTS and facts.sizes[n] >= _WIDE_WEIGHTS
         )
-        return tuple(wide), _USUAL_DIRECTIONS
+        return tuple(wide), _DEFAULT_DIRECTIONS
     if not (names := tuple(name for name, x in widths.items() if 0 < given < x)) and given:
         raise ValueError(f"subspace={given} needs an nn.Linear with more than {given} inputs")
     return names, given

@@ -10,7 +10,7 @@ import torch
 from gymnasium.vector.utils import batch_space
 from torch import Tensor, nn
 
-from psotrain.fusing.fused import Fused
+from psotrain.fusing.step import CapturedStep
 from psotrain.nn.data.form import Signature
 from psotrain.nn.kernels.modes import Unrolling
 from psotrain.nn.model.memory import keeps_tensors
@@ -28,7 +28,7 @@ class Actors:
     def __init__(self, network: Network, spaces: Spaces) -> None:
         self.network, batch = network, batch_space(copy.deepcopy(spaces.observation), _ROWS)
         batch.seed(0)
-        self.fused = Fused("The policy", compiles=False, save=None)
+        self.capture = CapturedStep("The policy", compiles=False, save=None)
         self.sample = self.tensor(spaces.rows(batch.sample()).clip(-10, 10))
         with network.preserved(), flagged(network.model):
             self.spaces = self._fitted(spaces)
@@ -46,17 +46,18 @@ class Actors:
         """Return the outputs at the first step of an episode."""
         return self._step(rows, None, None)[0]
 
-    def of(self, flat: Tensor) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        """Return a function from each set's observation to its action, for one episode each."""
+    def of(self, flat: Tensor) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        """Return a function from each set's observation to its action, and whether that is NaN."""
         weights, memory = self.network.layout.split(flat), None
         each = self._batched if self.is_batched else self._looped
-        self.fused.doubt()  # A callback may have changed the policy.
+        self.capture.doubt()  # A callback may have changed the policy.
 
-        def act(rows: np.ndarray, is_live: np.ndarray) -> np.ndarray:
+        def act(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             nonlocal memory
             given = self.tensor(rows)[:, None], weights, memory
-            outputs, memory = self.fused(lambda: each(*given), tensors_in(given))
-            return self.spaces.actions(outputs.numpy(force=True), is_live)
+            outputs, memory = self.capture(lambda: each(*given), tensors_in(given))
+            values = outputs.numpy(force=True).reshape(len(rows), -1)
+            return self.spaces.actions(values), np.isnan(values).any(axis=1)
 
         return act
 

@@ -9,9 +9,9 @@ from psotrain.nn.methods.augmented import Augmented
 from psotrain.nn.methods.swarm import SwarmSearch
 from psotrain.nn.planning.names import split_name
 from psotrain.nn.policy.actors import Actors
-from psotrain.nn.policy.arena import Arena
 from psotrain.nn.policy.environments import Environments
-from psotrain.nn.policy.episodes import Player
+from psotrain.nn.policy.episodes import Rollout
+from psotrain.nn.policy.pool import RolloutPool
 from psotrain.nn.policy.spaces import Spaces
 from psotrain.nn.policy.task import GymTask
 from psotrain.nn.run.method import Method
@@ -26,8 +26,8 @@ def build(run: Run, env: Any) -> tuple[GymTask, Method]:
     with seeded_everywhere(run.network.device, run.seed):
         environments = Environments(env, is_played=count_of(workers) == 1)
         run.undo.enter_context(closing(environments))
-    player = Player(Actors(run.network, Spaces(*environments.spaces)), environments)
-    task = GymTask(run, Arena(player, run.budget, run.team, workers, run.undo))
+    rollout = Rollout(Actors(run.network, Spaces(*environments.spaces)), environments)
+    task = GymTask(run, RolloutPool(rollout, run.budget, run.team, workers, run.undo))
     if words := environments.note_on_frozen:
         warnings.warn(words, stacklevel=4)
     task.is_guided = bool(helper) or (name == "auto" and run.file.earlier.get("guide", True))

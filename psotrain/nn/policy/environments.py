@@ -15,7 +15,7 @@ from gymnasium.vector import SyncVectorEnv, VectorEnv, VectorWrapper
 
 from psotrain.support.seeding import seeded_everywhere
 
-_MOST_COPIES, _STEPS_TO_COMPARE, _STEPS_BY_TURNS = 32, 20, 3
+_MAX_COPIES, _STEPS_TO_COMPARE, _STEPS_BY_TURNS = 32, 20, 3
 _WRAPPERS = gymnasium.Wrapper | VectorWrapper
 _ALONE = "Episodes run one at a time, since copies of this environment do not behave as it does."
 _SHARED = "Episodes run one at a time, since all copies of this environment share one simulator."
@@ -33,7 +33,7 @@ class Environments:
     def __init__(self, env: Any, is_played: bool = True) -> None:
         """If only workers will play it, no step is taken here, since one may end the process."""
         self.make: Callable[[], Any] | None = None
-        self.vector, self.note, self.size = None, "", _MOST_COPIES
+        self.vector, self.note, self.size = None, "", _MAX_COPIES
         self._made, self._vectors = list[Any](), dict[int, VectorEnv]()
         self._singles, self.frozen = list[_OneEpisode](), list[Any]()
         if isinstance(env, str | gymnasium.envs.registration.EnvSpec):

@@ -10,6 +10,7 @@ import torch
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from torch import Tensor
 
+from psotrain.nn.model.failures import failures_as_worst
 from psotrain.nn.model.modes import flagged
 from psotrain.nn.policy.actors import Actors
 from psotrain.nn.policy.environments import Environments
@@ -42,17 +43,22 @@ class Episodes:
     def joined(cls, parts: list[Self]) -> Self:
         return cls(*(np.concatenate([getattr(x, f.name) for x in parts]) for f in fields(cls)))
 
-    def worst(self) -> "Episodes":
-        return replace(
-            self.in_order(self.returns.argmin(0, keepdims=True)), observations=self.observations[:0]
-        )
+    def lost(self) -> "Episodes":
+        """Return one that has failed, to stand for an episode whose worker died."""
+        one = self.in_order(self.lengths.argmin(0, keepdims=True))
+        return replace(one, returns=np.full(1, np.nan), observations=self.observations[:0])
+
+    @property
+    def costs(self) -> np.ndarray:
+        """Minus the returns. An episode that gave NaN or infinity counts as the worst."""
+        return failures_as_worst(torch.from_numpy(-self.returns)).numpy()
 
     def in_order(self, order: np.ndarray) -> "Episodes":
         each = self.returns, self.first, self.lengths, self.is_cut
         return Episodes(*(x[order] for x in each), observations=self.observations)  # type: ignore[misc]
 
 
-class Player:
+class Rollout:
     def __init__(self, actors: Actors, environments: Environments) -> None:
         self.actors, self.environments = actors, environments
         vector = environments.vector
@@ -87,39 +93,35 @@ class Player:
         seed = [seeds[slot] for slot in slots] if self.takes_seeds else seeds[0]
         observations, kept, stride, step = self._called(vector.reset, 0, seed=seed)[0], [], 1, 0
         while is_live.any() and step < limits.steps and (not step or time.monotonic() < deadline):
-            rows = self._checked(observations, is_live, step)
+            rows = self._rows(observations, step)
+            has_failed = is_live & ~np.isfinite(rows).all(axis=1)
+            returns[has_failed], rows = np.nan, np.nan_to_num(rows, posinf=0, neginf=0)
             if step % stride == 0:
-                kept.append(rows[is_live])
+                kept.append(rows[is_live & ~has_failed])
                 if len(kept) > max(_NUMBERS_TO_KEEP // rows.size, 4):
                     kept, stride = kept[::2], 2 * stride
-            actions: Any = act(rows, is_live)
+            actions: Any
+            actions, is_nan = act(rows)
+            returns[is_live & is_nan] = np.nan
             if tensors := tensors_in(observations):  # A simulator in torch takes what it gives.
                 actions = torch.from_numpy(actions).to(tensors[0].device)
             observations, *outcome, _ = self._called(vector.step, step := step + 1, actions)
             rewards, *ends = map_tensors(lambda x: x.numpy(force=True), outcome)
             returns += np.where(is_live, rewards, 0)
-            if not np.isfinite(returns).all():
-                raise ValueError(f"the environment gave a reward of NaN or infinity at step {step}")
             first, lengths = returns.copy() if step == 1 else first, lengths + is_live
-            is_live = is_live & ~(has_ended := np.logical_or(*ends))
+            is_live = is_live & ~(has_ended := np.logical_or(*ends)) & np.isfinite(returns)
             if must_reset and has_ended.any():
                 observations = vector.reset(options={"reset_mask": has_ended})[0]
         found = returns, first, lengths, is_live
         return Episodes(*(x[:count] for x in found), observations=np.concatenate(kept))  # type: ignore[misc]
 
-    def _checked(self, observations: Any, is_live: np.ndarray, step: int) -> np.ndarray:
+    def _rows(self, observations: Any, step: int) -> np.ndarray:
         if step > max(self.environments.time_limit or 0, _ENDLESS):
             raise ValueError(
                 f"an episode has not ended after {step - 1:,} steps: give the environment a limit, "
                 "with gymnasium.wrappers.TimeLimit"
             )
-        rows = self.actors.spaces.rows(observations)
-        rows[~is_live] = np.nan_to_num(rows[~is_live], posinf=0, neginf=0)
-        if not np.isfinite(rows).all():
-            raise ValueError(
-                f"the environment gave NaN or infinity in the observation of step {step}"
-            )
-        return rows
+        return self.actors.spaces.rows(observations)
 
     def _called(self, method: Any, step: int, *args: Any, **kwargs: Any) -> Any:
         try:

@@ -15,8 +15,8 @@ from psotrain.nn.run.result import TrainingResult
 from psotrain.nn.run.train import train
 from psotrain.running.loop import Callback
 from psotrain.running.workers import Workers
-from psotrain.swarm.algorithm import Algorithm
 from psotrain.swarm.result import History
+from psotrain.swarm.rules.algorithm import Algorithm
 
 if TYPE_CHECKING:
     from psotrain.nn.policy.spaces import Spaces
@@ -52,6 +52,8 @@ class PolicyResult(TrainingResult):
             output, state = (
                 self._policy(given, state) if spaces.has_memory else (self._policy(given), None)
             )
+        if output.isnan().any():
+            raise ValueError("the policy gave NaN")
         action: Any = spaces.actions(output.reshape(1, -1).numpy(force=True))[0, ...]
         action = action if hasattr(spaces.action, "low") or action.ndim else int(action)
         return (action, state) if spaces.has_memory else action
@@ -116,5 +118,5 @@ def fit_policy(
         mean_return=-result.best_loss,
         steps=result.evals,
         _policy=policy,
-        _spaces=task.arena.player.actors.spaces,
+        _spaces=task.pool.rollout.actors.spaces,
     )

@@ -87,11 +87,11 @@ class Normalisation:
 
     def _standardising(self, sums: Tensor, centres: bool) -> Whitening:
         _, mean, square = sums / sums[0]
-        spread = (square - mean.square() * centres).clamp(min=0).sqrt()
-        spread = spread.where(spread > 1e-4 * mean.abs() + 1e-12, mean.abs().clamp(min=1))
+        std = (square - mean.square() * centres).clamp(min=0).sqrt()
+        std = std.where(std > 1e-4 * mean.abs() + 1e-12, mean.abs().clamp(min=1))
         is_flag = mean == square  # A flag that is rarely set must not get a huge weight.
-        spread = spread.where(~is_flag, spread.clamp(min=len(mean) ** -0.5))
-        return Whitening.diagonal(mean.to(self.base), spread.to(self.base))
+        std = std.where(~is_flag, std.clamp(min=len(mean) ** -0.5))
+        return Whitening.diagonal(mean.to(self.base), std.to(self.base))
 
     def _output_layer(self) -> str | None:
         """Return the last layer, if its outputs are the policy's."""

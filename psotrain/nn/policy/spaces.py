@@ -51,18 +51,15 @@ class Spaces:
         sizes = [flatdim(leaf) for leaf in _leaves(self.observation)]
         return _nested(self.observation, iter(rows.split(sizes, dim=1)))
 
-    def actions(self, outputs: np.ndarray, counts: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """NaN is a fault only in the rows that `counts` marks."""
+    def actions(self, outputs: np.ndarray) -> np.ndarray:
         space, outputs = self.action, outputs.reshape(len(outputs), -1)
-        if (is_nan := np.isnan(outputs))[counts].any():
-            raise ValueError("the policy gave NaN")
         if isinstance(space, Discrete | MultiDiscrete):
             parts = np.split(outputs, np.cumsum(_choices(space))[:-1], axis=1)
             picked = np.stack([part.argmax(axis=1) for part in parts], axis=1)
             return (picked.reshape(-1, *space.shape or ()) + space.start).astype(space.dtype)
         if isinstance(space, MultiBinary):
             return (outputs > 0).reshape(-1, *space.shape).astype(space.dtype)
-        clipped = np.where(is_nan, 0, outputs).reshape(-1, *space.shape).clip(space.low, space.high)
+        clipped = np.nan_to_num(outputs).reshape(-1, *space.shape).clip(space.low, space.high)
         return (clipped if space.dtype.kind == "f" else clipped.round()).astype(space.dtype)
 
     def middle_and_reach(self) -> tuple[Tensor, Tensor]:

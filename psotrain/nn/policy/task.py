@@ -9,8 +9,8 @@ from torch import Tensor
 
 from psotrain.nn.methods.restarts import LAST_SHARE
 from psotrain.nn.model.network import Weights
-from psotrain.nn.policy.arena import Arena
 from psotrain.nn.policy.episodes import Episodes, Limits
+from psotrain.nn.policy.pool import RolloutPool
 from psotrain.nn.policy.scaling import Normalisation
 from psotrain.nn.run.loop_task import TRAINING_SEEDS, Combining, LoopTask
 from psotrain.nn.run.method import Method
@@ -26,8 +26,8 @@ _PAIRS, _UPDATES = (8, 32), 300
 _CHECK_EPISODES, _FRESH_EPISODES, _RIVALS = 4, 20, 16
 _CHECK, _LAST_CHOICE, _TARGET, _RESULT = range(4)
 """What episodes are played for, beside training. Each has seeds of its own."""
-_CHOICE_SHARE, _MOST_TO_CHOOSE = 0.03, 80
-_BONUS_SHARE, _GRACE_SECONDS = 0.98, 1.0
+_CHOICE_SHARE, _MAX_TO_CHOOSE = 0.03, 80
+_BONUS_SHARE, _GRACE_SECONDS, _ALL_FAILED = 0.98, 1.0, 1e30
 _STORED = ("length", "bonus", "checked_at", "latest", "lowest", "is_fresh")
 
 
@@ -48,10 +48,10 @@ class GymTask(LoopTask):
 
     check_share, first_step, group = 0.07, 1.0, 4
 
-    def __init__(self, run: Run, arena: Arena) -> None:
+    def __init__(self, run: Run, pool: RolloutPool) -> None:
         super().__init__(run, _DEFAULT_STEPS)
-        self.arena, self.environments, self.given = arena, arena.player.environments, run.given
-        self.normalisation = Normalisation(arena.player.actors)
+        self.pool, self.environments, self.given = pool, pool.rollout.environments, run.given
+        self.normalisation = Normalisation(pool.rollout.actors)
         self.unused = tuple(sorted(self.normalisation.unused))
         self.target = -math.inf if run.options.target is None else -run.options.target
         self.about = f"{len(self.start):,} weights and {self.environments.name}"
@@ -64,7 +64,7 @@ class GymTask(LoopTask):
 
     @property
     def notes(self) -> list[str]:
-        actors, first = self.arena.player.actors, ", ".join(self.normalisation.first)
+        actors, first = self.pool.rollout.actors, ", ".join(self.normalisation.first)
         notes = {
             f"Observations are normalised as it runs, and that is folded into {first}.": first,
             "Observations are left raw, since no plain linear layer takes them, into which a "
@@ -98,7 +98,7 @@ class GymTask(LoopTask):
     def losses(self, weights: Weights, count: int, batch: int) -> Tensor:
         flat = self.network.layout.join_each(weights)
         self._seen = [found := self._train_on(flat, np.full(count, self.batch_seed(batch)))]
-        return -flat.new_tensor(found.returns)
+        return flat.new_tensor(found.costs)
 
     def end_round(self) -> None:
         while self._seen:
@@ -122,19 +122,22 @@ class GymTask(LoopTask):
         normalisation.start_quietly(self.random)
         self._observe(given)
         idle = self._checked(self.weights_of_centre(0 * weights))
+        if not np.isfinite([*given.returns, *idle.returns]).any():
+            raise ValueError("the environment or the policy gave NaN or infinity in every episode")
         # Its first step counts too, since an idle body may lose some of the bonus by falling.
-        self.bonus = float(max(np.median(idle.returns / idle.lengths), np.median(idle.first)))
+        self.bonus = max(_median(idle.returns / idle.lengths), _median(idle.first))
         self.length, self.is_fresh = float(idle.lengths.mean()), True
-        if given.returns.mean() > idle.returns.mean() and self.selection.reached > self.target:
+        if given.costs.mean() < idle.costs.mean() and self.selection.reached > self.target:
             points = self.random.normal(_RIVALS, len(weights)) / 2
             seeds = np.resize(self._seeds(_CHECK, _CHECK_EPISODES), _RIVALS)
-            self._observe(rivals := self.arena.play(self._weights(points), seeds))
-            if (rivals.returns < np.resize(given.returns, _RIVALS)).all():
+            self._observe(rivals := self.pool.play(self._weights(points), seeds))
+            if (rivals.costs > np.resize(given.costs, _RIVALS)).all():
                 normalisation.restore(before | {"sums": normalisation.sums})
                 self.preconditioner = normalisation.preconditioner()
-                self.latest, self.is_fresh = -float(given.returns.mean()), False
+                self.latest, self.is_fresh = float(given.costs.mean()), False
         method.start(self.weights_of_centre(0 * weights))
         method.checked(self._costs(idle if self.is_fresh else given))
+        self._hold_back()
 
     @property
     def check_cost(self) -> float:
@@ -145,8 +148,8 @@ class GymTask(LoopTask):
 
     def confirmed(self, weights: Tensor) -> float:
         """The mean has to pass the target by its standard error."""
-        returns = self._played(weights, _TARGET, _FRESH_EPISODES).returns
-        return float(returns.std() / math.sqrt(len(returns)) - returns.mean())
+        costs = self._played(weights, _TARGET, _FRESH_EPISODES).costs
+        return float(costs.mean() + costs.std() / math.sqrt(len(costs)))
 
     def progress(self, method: Method) -> Tensor:
         return self.on_host(self.latest)
@@ -165,8 +168,8 @@ class GymTask(LoopTask):
         if count and each > 1:
             seeds = self._seeds(_LAST_CHOICE, count).repeat(each)
             try:
-                found = self.arena.play(torch.stack(finalists).repeat(count, 1), seeds)
-                return (-found.returns.reshape(count, each).mean(axis=0)).tolist()
+                found = self.pool.play(torch.stack(finalists).repeat(count, 1), seeds)
+                return found.costs.reshape(count, each).mean(axis=0).tolist()
             except SpentError:
                 pass
         return [self._known_cost(weights) for weights in finalists]
@@ -195,36 +198,40 @@ class GymTask(LoopTask):
     def restore(self, state: State) -> None:
         vars(self).update({key: state[key] for key in _STORED}, _seen=[])
         self.normalisation.restore(state)
+        self._hold_back()
         self.preconditioner = self.normalisation.preconditioner()
 
     def _weights(self, points: Tensor) -> Tensor:
         return self.network.layout.join_each(self.preconditioner.weights(points))
 
     def _observe(self, episodes: Episodes) -> None:
-        self.normalisation.observe(episodes.observations, episodes.lengths.sum())
+        if len(episodes.observations):
+            self.normalisation.observe(episodes.observations, episodes.lengths.sum())
         self.preconditioner = self.normalisation.preconditioner()
 
     def _train_on(self, weights: Tensor, seeds: np.ndarray) -> Episodes:
-        """Some steps are held back for the last choice."""
-        budget = self.budget
-        budget.reserve = int(_FRESH_EPISODES * self.length / 2)
-        if budget.max_evals is not None:
-            budget.reserve = int(
-                min(_CHOICE_SHARE * budget.max_evals, _MOST_TO_CHOOSE * self.length)
-            )
-        found = self.arena.play(weights, seeds)
+        found = self.pool.play(weights, seeds)
         self.length = float(found.lengths.mean())
+        self._hold_back()
         return found
+
+    def _hold_back(self) -> None:
+        """Keep some steps for the last choice."""
+        steps = _FRESH_EPISODES * self.length / 2
+        if self.budget.max_evals is not None:
+            steps = min(_CHOICE_SHARE * self.budget.max_evals, _MAX_TO_CHOOSE * self.length)
+        self.budget.reserve = int(steps)
 
     def _costs(self, episodes: Episodes, share: float = 1) -> np.ndarray:
         """Return them with a share of a bonus for staying alive put back: it pays for idling."""
-        bonus = max(min(self.bonus, float(np.median(episodes.returns / episodes.lengths))), 0)
-        return _BONUS_SHARE * share * bonus * episodes.lengths - episodes.returns
+        bonus = max(min(self.bonus, _median(episodes.returns / episodes.lengths)), 0)
+        costs = _BONUS_SHARE * share * bonus * episodes.lengths + episodes.costs
+        return np.nan_to_num(costs, posinf=_ALL_FAILED)
 
     def _checked(self, weights: Tensor) -> Episodes:
         found = self._played(weights, _CHECK, _CHECK_EPISODES)
         self.checked_at = int(self.budget.evals[0])
-        self.keep(weights, -float(found.returns.mean()))
+        self.keep(weights, float(found.costs.mean()))
         return found
 
     def _known_cost(self, weights: Tensor) -> float:
@@ -234,17 +241,21 @@ class GymTask(LoopTask):
         return self.evaluate(weights) if weights is self.given else math.inf
 
     def _played(self, weights: Tensor, purpose: int, count: int) -> Episodes:
-        return self.arena.play(weights.expand(count, -1), self._seeds(purpose, count))
+        return self.pool.play(weights.expand(count, -1), self._seeds(purpose, count))
 
     def _free_cost(self, weights: Tensor, purpose: int, count: int) -> float:
         try:
-            found = self.arena.freely(
+            found = self.pool.freely(
                 weights.expand(count, -1), self._seeds(purpose, count), Limits()
             )
         except SpentError:
             raise TimeoutError("an environment in a worker has hung, past max_seconds") from None
-        return -float(found.returns.mean())
+        return float(found.costs.mean())
 
     def _seeds(self, purpose: int, count: int) -> np.ndarray:
         first = np.random.default_rng(self.seed).integers(2**24)
         return TRAINING_SEEDS + purpose * 2**25 + first + np.arange(count)
+
+
+def _median(rewards: np.ndarray) -> float:
+    return float(np.median(np.nan_to_num(rewards)))

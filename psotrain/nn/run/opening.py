@@ -20,7 +20,7 @@ from psotrain.running.checkpoint import Checkpoint
 from psotrain.running.team import Team
 from psotrain.support import checks
 from psotrain.support.stored import State
-from psotrain.swarm.budget import Budget
+from psotrain.swarm.accounting.budget import Budget
 
 
 @dataclass

@@ -10,7 +10,7 @@ import torch
 from psotrain.running.loop import Callback
 from psotrain.running.workers import Workers
 from psotrain.support import checks
-from psotrain.swarm.algorithm import Algorithm
+from psotrain.swarm.rules.algorithm import Algorithm
 
 
 @dataclass(frozen=True, kw_only=True)

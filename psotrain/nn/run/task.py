@@ -12,13 +12,13 @@ from psotrain.nn.run.selection import Selection
 from psotrain.nn.scaling.preconditioner import Preconditioner
 from psotrain.running.team import Team
 from psotrain.support.stored import State
-from psotrain.swarm.budget import Budget
+from psotrain.swarm.accounting.budget import Budget
+from psotrain.swarm.accounting.recorder import Recorder
 from psotrain.swarm.engine import Engine, Objective
-from psotrain.swarm.fusion import FusedMove
+from psotrain.swarm.fusion import CapturedMove
 from psotrain.swarm.random import Random
-from psotrain.swarm.recorder import Recorder
 from psotrain.swarm.result import Status
-from psotrain.swarm.steps import USUAL_STEP
+from psotrain.swarm.spaces.steps import DEFAULT_STEP
 
 _LEAST_GAIN = 1e-5
 
@@ -47,7 +47,7 @@ class Task(ABC):
     unused: tuple[str, ...] = ()
     is_steady = False
     preconditioner: Preconditioner
-    first_step = USUAL_STEP
+    first_step = DEFAULT_STEP
     selection: Selection
 
     def __init__(self, network: Network, budget: Budget, seed: int, team: Team) -> None:
@@ -92,7 +92,7 @@ class Task(ABC):
         """Return the flat weights of a swarm's point, `[1, dim]`."""
         return self.network.layout.join(self.preconditioner.weights(point))
 
-    def serve(self, engine: Engine, score: Objective) -> tuple[Objective, FusedMove | None]:
+    def serve(self, engine: Engine, score: Objective) -> tuple[Objective, CapturedMove | None]:
         """Return `score` as the engine is to call it, and what records its moves, if that pays."""
         return score, None
 

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from psotrain.nn.model.network import Weights
 from psotrain.nn.scaling.layers import LayerSamples
-from psotrain.nn.scaling.statistics import feature_statistics, target_statistics, usual_rows
+from psotrain.nn.scaling.statistics import feature_statistics, target_statistics, typical_rows
 
 Score = Callable[[Weights, int], Tensor]
 """Returns the losses of so many particles, with infinity for any that is not finite."""
 
-_USUAL_SIZES = (0.02, 5.0)
+_TYPICAL_SIZES = (0.02, 5.0)
 
 
 def for_raw_inputs(
@@ -26,11 +26,11 @@ def for_raw_inputs(
     weights, samples = dict(start), observe(start)
     for name in [name for name in samples if name in layers and name in start]:
         bias, inputs = samples.get(name, (None, None))
-        if inputs is None or not len(inputs := usual_rows(inputs[inputs.isfinite().all(dim=1)])):
+        if inputs is None or not len(inputs := typical_rows(inputs[inputs.isfinite().all(dim=1)])):
             continue
-        mean, spread = feature_statistics(inputs, centre=bias in start)
-        if _is_unusual(inputs @ start[name].T, spread):
-            weights[name] = start[name] / spread
+        mean, std = feature_statistics(inputs, centre=bias in start)
+        if _is_unusual(inputs @ start[name].T, std):
+            weights[name] = start[name] / std
             if bias in start:
                 weights[bias] = start[bias] - weights[name] @ mean
             samples = observe(weights)
@@ -43,11 +43,11 @@ def for_raw_targets(
     """The same for a last layer whose outputs are in the targets' units."""
     weights = dict(start)
     if weight in start:
-        mean, spread = target_statistics(target, len(start[weight]))
-        if _is_unusual(target.nan_to_num(0, 0, 0), spread):
-            weights[weight] = start[weight] * spread[:, None]
+        mean, std = target_statistics(target, len(start[weight]))
+        if _is_unusual(target.nan_to_num(0, 0, 0), std):
+            weights[weight] = start[weight] * std[:, None]
             if bias in start:
-                weights[bias] = start[bias] * spread + mean
+                weights[bias] = start[bias] * std + mean
     return weights
 
 
@@ -63,6 +63,6 @@ def stacked_weights(candidates: list[Weights]) -> Weights:
     return {name: torch.stack([each[name] for each in candidates]) for name in candidates[0]}
 
 
-def _is_unusual(values: Tensor, spread: Tensor) -> bool:
-    smallest, largest = _USUAL_SIZES
-    return bool(values.square().mean().sqrt() > largest or spread.max() < smallest)
+def _is_unusual(values: Tensor, std: Tensor) -> bool:
+    smallest, largest = _TYPICAL_SIZES
+    return bool(values.square().mean().sqrt() > largest or std.max() < smallest)

@@ -14,7 +14,7 @@ from psotrain.nn.scaling.statistics import VECTOR_SCALE
 
 REMEASURING = 50
 """The generations after which the scales are measured again."""
-_MOST_NUMBERS = 32
+_MAX_NUMBERS = 32
 _DECADES, _HALVINGS = 16.0, 7
 
 
@@ -49,7 +49,7 @@ def loose(parameters: Mapping[str, Tensor]) -> list[str]:
         for name, p in parameters.items()
         if p.ndim == 0 or (p.ndim == 1 and len(p) not in outputs)
     ]
-    return names if sum(parameters[name].numel() for name in names) <= _MOST_NUMBERS else []
+    return names if sum(parameters[name].numel() for name in names) <= _MAX_NUMBERS else []
 
 
 def measure_units(loss_at: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from psotrain.nn.kernels.matmul import shared_linear
-from psotrain.nn.scaling.statistics import feature_statistics, usual_rows
+from psotrain.nn.scaling.statistics import feature_statistics, typical_rows
 from psotrain.support.checks import widest_float
 from psotrain.support.precision import orthonormal
 from psotrain.swarm.random import Random
 
-_MOST_DIRECTIONS = 128
+_MAX_DIRECTIONS = 128
 """The weaker ones share one gain. That keeps the cost in proportion to the layer's own."""
 _LEAST_SPREAD = 0.05
 
@@ -21,11 +21,11 @@ def standardising(x: Tensor, centre: bool, is_data: bool) -> tuple[Tensor, Tenso
     if not is_data:  # One spread for all, or a unit that is nearly dead would move hugely.
         mean = x.mean(dim=0) * centre
         return mean, (x - mean).square().mean().sqrt().clamp(min=_LEAST_SPREAD).expand_as(mean)
-    mean, spread = feature_statistics(x, centre)
+    mean, std = feature_statistics(x, centre)
     # A pixel that is rarely on has shown only a little of its range.
     is_rare = (x == x.amin(dim=0)).to(x.dtype).mean(dim=0) > 0.5
-    usual = spread.where(is_rare, torch.nan).cpu().nanmedian().nan_to_num()
-    return mean, spread.where(~is_rare, spread.clamp(min=float(usual)))
+    usual = std.where(is_rare, torch.nan).cpu().nanmedian().nan_to_num()
+    return mean, std.where(~is_rare, std.clamp(min=float(usual)))
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Whitening:
     """
 
     mean: Tensor
-    spread: Tensor
+    std: Tensor
     directions: Tensor
     """The strongest eigenvectors of C, `[inputs, directions]`."""
     gains: Tensor
@@ -46,13 +46,13 @@ class Whitening:
     def of(
         cls, x: Tensor, centre: bool, is_data: bool, damping: float, random: Random
     ) -> "Whitening":
-        x = usual_rows(x.nan_to_num(0, 0, 0))
-        mean, spread = standardising(x, centre, is_data)
-        x, width = (x - mean).div_(spread), x.shape[1]
+        x = typical_rows(x.nan_to_num(0, 0, 0))
+        mean, std = standardising(x, centre, is_data)
+        x, width = (x - mean).div_(std), x.shape[1]
         total = x.square().mean().clamp(min=1e-12)
-        basis = torch.eye(min(width, _MOST_DIRECTIONS), dtype=x.dtype, device=x.device)
-        if width > _MOST_DIRECTIONS:
-            basis = random.normal(width, _MOST_DIRECTIONS)
+        basis = torch.eye(min(width, _MAX_DIRECTIONS), dtype=x.dtype, device=x.device)
+        if width > _MAX_DIRECTIONS:
+            basis = random.normal(width, _MAX_DIRECTIONS)
             for _ in range(2):  # Subspace iteration.
                 basis = orthonormal(shared_linear(shared_linear(basis.T, x), x.T).T)
             x = shared_linear(x, basis.T)
@@ -62,26 +62,26 @@ class Whitening:
         variances = variances.clamp(min=0) / total
         rest = (width - variances.sum()).clamp(min=0) / max(width - len(variances), 1)
         gains = ((variances + damping) / (rest + damping)).rsqrt() - 1
-        return cls(mean, spread, basis @ turn, gains)
+        return cls(mean, std, basis @ turn, gains)
 
     def apply(self, direction: Tensor, total: Tensor) -> Tensor:
         """Whiten `credit.T @ inputs`, given the sum of the credit. It overwrites `direction`."""
-        direction = direction.addr_(total, self.mean, alpha=-1).div_(self.spread)
+        direction = direction.addr_(total, self.mean, alpha=-1).div_(self.std)
         along = shared_linear(direction, self.directions.T).mul_(self.gains)
         return direction.add_(shared_linear(along, self.directions))
 
     @classmethod
-    def diagonal(cls, mean: Tensor, spread: Tensor) -> "Whitening":
+    def diagonal(cls, mean: Tensor, std: Tensor) -> "Whitening":
         """Return one that only standardises."""
-        return cls(mean, spread, mean.new_zeros(len(mean), 0), mean[:0])
+        return cls(mean, std, mean.new_zeros(len(mean), 0), mean[:0])
 
     def weights_for(self, weights: Tensor) -> Tensor:
         """Return what does to centred inputs what `weights` would do to whitened ones."""
-        return self._evened(weights) / self.spread
+        return self._evened(weights) / self.std
 
     def inputs_for(self, x: Tensor) -> Tensor:
         """Return centred inputs, whitened."""
-        return self._evened(x / self.spread)
+        return self._evened(x / self.std)
 
     def _evened(self, x: Tensor) -> Tensor:
         return x + (x @ self.directions * self.gains) @ self.directions.T
@@ -93,5 +93,5 @@ class Whitening:
         """
         root = (self.directions * ((self.gains + 1).sqrt() - 1)) @ self.directions.T
         root.diagonal().add_(1)
-        x = (usual_rows(x) - self.mean) / self.spread
-        return root * (x.norm() / (x @ root).norm()).nan_to_num(1) / self.spread
+        x = (typical_rows(x) - self.mean) / self.std
+        return root * (x.norm() / (x @ root).norm()).nan_to_num(1) / self.std

@@ -13,11 +13,11 @@ from psotrain.nn.scoring.modules import FORWARDS
 from psotrain.nn.scoring.moments import Moments
 from psotrain.nn.scoring.stack import StackForward
 from psotrain.nn.scoring.tiles import Forward, Tiled
-from psotrain.nn.tracing.traits import ModelTraits
+from psotrain.nn.tracing.model.traits import ModelTraits
 from psotrain.support import checks
 from psotrain.support.nested import Output, map_tensors
 
-_FEWEST_ROWS_FOR_MOMENTS = 512
+_MIN_ROWS_FOR_MOMENTS = 512
 _SMALLEST_TRUSTED_SHARE = 1e-3
 """An error from float32 moments is good to four digits down to this share of its terms."""
 
@@ -25,7 +25,7 @@ _SMALLEST_TRUSTED_SHARE = 1e-3
 def fastest_path(traits: ModelTraits) -> str:
     if traits.of_loss.reads_model:
         return "loop"
-    if traits.layers is not None:
+    if traits.stack is not None:
         return "stack"
     if traits.network.uses_autograd:
         return "loop"
@@ -47,8 +47,8 @@ def build_evaluator(
     if readout is not None:
         return ReadoutEvaluator(traits, path, readout, ridge)
     last: nn.Module | None = None
-    if traits.loss.kind == "mse" and path == "stack" and traits.layers:
-        last = traits.layers[-1] if len(traits.layers) > 1 else None
+    if traits.loss.kind == "mse" and path == "stack" and traits.stack:
+        last = traits.stack[-1] if len(traits.stack) > 1 else None
     elif traits.loss.kind == "mse" and path == "tuned" and len(traits.linear_calls) > 1:
         last = traits.solvable_layer
     if isinstance(last, nn.Linear) and last.out_features >= 2 * last.in_features:
@@ -63,8 +63,8 @@ class Evaluator(ABC):
         self.traits, self.path, network = traits, path, traits.network
         self.like = torch.empty(0, device=network.device, dtype=network.dtype)
         forward: Forward
-        if path == "stack" and traits.layers is not None:
-            forward = StackForward(network, traits.layers[: -1 if until else None])
+        if path == "stack" and traits.stack is not None:
+            forward = StackForward(network, traits.stack[: -1 if until else None])
             row_bytes = forward.width * network.dtype.itemsize
         else:
             forward = FORWARDS[path](traits, until)
@@ -121,7 +121,7 @@ class MomentsEvaluator(Evaluator):
         return self.direct(weights, batch, count, seed)
 
     def _pays(self, batch: Batch) -> bool:
-        return len(batch) >= _FEWEST_ROWS_FOR_MOMENTS and self.like.is_cpu and self.can_widen
+        return len(batch) >= _MIN_ROWS_FOR_MOMENTS and self.like.is_cpu and self.can_widen
 
     def _last_layer(self, moments: Moments, weights: Weights) -> tuple[Tensor, Tensor | None]:
         network, last = self.traits.network, self.last

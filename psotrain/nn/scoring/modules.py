@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from psotrain.nn.kernels.modes import Tuned
 from psotrain.nn.model.network import Weights
 from psotrain.nn.recording.tape import Tape
-from psotrain.nn.tracing.traits import ModelTraits
+from psotrain.nn.tracing.model.traits import ModelTraits
 from psotrain.support.nested import Output, filled, map_tensors, stacked
 
 

@@ -14,7 +14,7 @@ from psotrain.nn.data.batch import Batch
 from psotrain.nn.kernels.matmul import shared_linear
 
 _RIDGE = {torch.float32: 1e-9, torch.float64: 1e-13}
-_MOST_TILES_IN_FLOAT32 = 4
+_MAX_TILES_IN_FLOAT32 = 4
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Moments:
         cls, tiles: Iterable[tuple[Tensor, Batch]], batch: Batch, layer: nn.Linear, precise: bool
     ) -> "Moments":
         """Add up tiles of H, `[particles, rows, features]`; in float64 if `precise`."""
-        target_mean, energy = batch.target_spread(layer.out_features)
+        target_mean, energy = batch.target_moments(layer.out_features)
         sums: list[Tensor] = []
         for index, (features, tile) in enumerate(tiles):
             h = features.flatten(1, -2).transpose(0, 1)
@@ -49,7 +49,7 @@ class Moments:
             # oneDNN takes no gradient, which the baselines may need, but those ask for `precise`.
             cross = y @ side_by_side if precise else shared_linear(y, side_by_side.T)
             parts = [each @ each.mT, cross, side_by_side.sum(dim=0)]
-            if index == _MOST_TILES_IN_FLOAT32:
+            if index == _MAX_TILES_IN_FLOAT32:
                 sums = [total.to(energy.dtype) for total in sums]
             sums = [a.add_(b) for a, b in zip(sums, parts, strict=True)] if sums else parts
         gram, cross, total = sums

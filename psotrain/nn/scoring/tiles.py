@@ -13,10 +13,10 @@ from psotrain.support.nested import Output
 _MB = 2**20
 _STACK_TILE = 4 * _MB  # One layer's activations; about what two cores' caches hold.
 _VMAP_TILE = 8 * _MB  # All layers' activations; larger, since a call costs more.
-_MOST_HELD = 32 * _MB  # For one particle's activations, and for outputs that wait for a loss.
+_MAX_HELD = 32 * _MB  # For one particle's activations, and for outputs that wait for a loss.
 _ACCELERATOR_FACTOR = 32  # An accelerator needs large kernels, and has no such cache to fit.
-_USUAL_PARTICLES, _FEWEST_ROWS = 32, 128
-_FEWEST_TUNED_ROWS = 32  # With fewer, setting a convolution up takes longer than running it.
+_DEFAULT_PARTICLES, _MIN_ROWS = 32, 128
+_MIN_TUNED_ROWS = 32  # With fewer, setting a convolution up takes longer than running it.
 
 
 class Forward(Protocol):
@@ -58,14 +58,14 @@ class Tiled:
         factor = 1 if batch.target.is_cpu else _ACCELERATOR_FACTOR
         if self.forward.name == "stack":
             cells = factor * _STACK_TILE // self.row_bytes
-            rows = min(len(batch), max(cells // _USUAL_PARTICLES, _FEWEST_ROWS))
+            rows = min(len(batch), max(cells // _DEFAULT_PARTICLES, _MIN_ROWS))
         elif self.forward.name == "tuned" and self.rows_are_independent:
-            least = min(_USUAL_PARTICLES * _FEWEST_TUNED_ROWS * self.row_bytes, _MOST_HELD)
+            least = min(_DEFAULT_PARTICLES * _MIN_TUNED_ROWS * self.row_bytes, _MAX_HELD)
             cells = factor * max(_VMAP_TILE, least) // self.row_bytes
-            rows = min(len(batch), max(cells // _USUAL_PARTICLES, 1))
+            rows = min(len(batch), max(cells // _DEFAULT_PARTICLES, 1))
         else:
             cells = factor * _VMAP_TILE // self.row_bytes if self.forward.name != "loop" else 0
-            most_rows = max(factor * _MOST_HELD // self.row_bytes, 1)
+            most_rows = max(factor * _MAX_HELD // self.row_bytes, 1)
             rows = min(len(batch), most_rows) if self.rows_are_independent else len(batch)
-        held = factor * _MOST_HELD // max(self.held_bytes * len(batch), 1)
+        held = factor * _MAX_HELD // max(self.held_bytes * len(batch), 1)
         return max(min(cells // rows, held), 1), rows

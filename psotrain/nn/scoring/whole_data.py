@@ -11,18 +11,18 @@ import torch
 from torch import Tensor, nn
 
 from psotrain.nn.data.batch import Batch
-from psotrain.nn.data.sources import USUAL_BATCH, Rows, Source
+from psotrain.nn.data.sources import DEFAULT_BATCH, Rows, Source
 from psotrain.nn.model.averages import converge
 from psotrain.nn.model.divisors import Divisors
 from psotrain.nn.model.memory import Snapshot
 from psotrain.nn.scoring.evaluators import OutputEvaluator
-from psotrain.nn.tracing.traits import ModelTraits
+from psotrain.nn.tracing.model.traits import ModelTraits
 
 ROWS_FOR_STATISTICS = 8192
 """Of data in memory, so many rows, evenly spread, give a norm its statistics."""
 _ROWS_FOR_AVERAGES = 2048
 _NORMS = nn.BatchNorm1d | nn.BatchNorm2d | nn.BatchNorm3d | nn.SyncBatchNorm
-_MOST_BYTES_AT_ONCE = 16 * 2**20
+_MAX_BYTES_AT_ONCE = 16 * 2**20
 
 
 def whole_loss(
@@ -104,7 +104,7 @@ def _other_averages(traits: ModelTraits, norms: list) -> list[Tensor]:
 
 
 def _part_rows(traits: ModelTraits) -> int:
-    return max(_MOST_BYTES_AT_ONCE // traits.row_bytes, USUAL_BATCH)
+    return max(_MAX_BYTES_AT_ONCE // traits.row_bytes, DEFAULT_BATCH)
 
 
 def _in_parts(traits: ModelTraits, source: Source) -> Iterator[Batch]:

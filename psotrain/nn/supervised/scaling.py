@@ -14,14 +14,14 @@ from psotrain.nn.scaling.start import (
     stacked_weights,
     unless_trained,
 )
-from psotrain.nn.scaling.statistics import USUAL_ACTIVATION, target_statistics
+from psotrain.nn.scaling.statistics import TYPICAL_ACTIVATION, target_statistics
 from psotrain.nn.scaling.whitening import Whitening, standardising
 from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.swarm.random import Random
 
 _DATA_LAYER_SCALE = 0.5
 """Noise in a first layer passes through all the others, so it moves less."""
-_MOST_INPUTS_TO_WHITEN, _DAMPING = 256, 0.01
+_MAX_INPUTS_TO_WHITEN, _DAMPING = 256, 0.01
 _SHRINK_FACTORS = (1.0, 0.3, 0.1)
 
 
@@ -68,13 +68,13 @@ def measure_preconditioner(
         if weight not in start:
             continue
         is_data, width = weight in setup.data_layers, inputs.shape[1]
-        can_whiten = width <= _MOST_INPUTS_TO_WHITEN
+        can_whiten = width <= _MAX_INPUTS_TO_WHITEN
         if not (is_data or (whiten_hidden and can_whiten and inputs.isfinite().all())):
             size = inputs.nan_to_num(0, 0, 0).square().mean().sqrt()
-            scales[weight].mul_((USUAL_ACTIVATION / size).clamp(max=1))
+            scales[weight].mul_((TYPICAL_ACTIVATION / size).clamp(max=1))
             continue
         bias = bias if bias in start else None
-        mean, spread = standardising(inputs, bias is not None, is_data)
+        mean, std = standardising(inputs, bias is not None, is_data)
         basis, origin[weight] = None, torch.zeros_like(start[weight])
         scales[weight].fill_(_DATA_LAYER_SCALE / math.sqrt(width))
         if whiten and can_whiten:
@@ -82,11 +82,11 @@ def measure_preconditioner(
             basis = Whitening.of(inputs, bias is not None, is_data, _DAMPING, random).basis(inputs)
             mean = basis @ mean
         else:
-            scales[weight].div_(spread)
+            scales[weight].div_(std)
         layers.append(LayerBasis(weight, bias, start[weight], basis, mean))
     if (last := setup.traits.regression_layer) is not None:
         gain = (
-            target_statistics(setup.traits.sample.target, last.out_features)[1] / USUAL_ACTIVATION
+            target_statistics(setup.traits.sample.target, last.out_features)[1] / TYPICAL_ACTIVATION
         )
         for parameter in last.parameters():
             if (name := network.name_of(parameter)) in scales:

@@ -26,11 +26,11 @@ from psotrain.nn.scoring.whole_data import (
     pass_seconds,
     whole_loss,
 )
-from psotrain.nn.tracing.first_run import needed_as_floats
-from psotrain.nn.tracing.traits import ModelTraits
+from psotrain.nn.tracing.model.first_run import needed_as_floats
+from psotrain.nn.tracing.model.traits import ModelTraits
 from psotrain.swarm.result import Result
 
-_MOST_ROWS_AT_ONCE = 4096
+_MAX_ROWS_AT_ONCE = 4096
 _RIDGE = 1e-5
 
 
@@ -205,7 +205,7 @@ class TrainingSetup:
     def _open(self, data: object, batch_size: int | None, read: Reader) -> Source:
         source = open_source(data, batch_size, read, self.seed)
         self.network.form, sample = source.sample.form, source.sample
-        few = sample if sample.form.shared else sample[:_MOST_ROWS_AT_ONCE]
+        few = sample if sample.form.shared else sample[:_MAX_ROWS_AT_ONCE]
         read.as_floats = needed_as_floats(self.network, few)
         source.sample = read.cast(sample)
         return source
@@ -215,8 +215,8 @@ class TrainingSetup:
         for target in batch.targets:
             if (row := first_nan(target)) is None:
                 continue
-            first = max(row - _MOST_ROWS_AT_ONCE // 2, 0)
-            near = batch if batch.form.shared else batch[first : first + _MOST_ROWS_AT_ONCE]
+            first = max(row - _MAX_ROWS_AT_ONCE // 2, 0)
+            near = batch if batch.form.shared else batch[first : first + _MAX_ROWS_AT_ONCE]
             output, targets = self.traits.plain_output({}, near), self.traits.aligned(near).targets
             with self.network.seeded(0):
                 loss = self.traits.loss.plain(output, targets, self.start)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from psotrain.fusing import replayed
-from psotrain.fusing.live import is_capturing, live
+from psotrain.fusing.graph_breaks import graph_break, is_capturing
 from psotrain.nn.data.batch import Batch
 from psotrain.nn.model.network import Layout, Weights
 from psotrain.nn.run.method import Method
@@ -19,13 +19,13 @@ from psotrain.nn.scoring.evaluators import ReadoutEvaluator, build_evaluator
 from psotrain.nn.supervised.scaling import measure_preconditioner, rescaled, shrunk
 from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.nn.supervised.validation import Validation
-from psotrain.nn.tracing.ties import untied
+from psotrain.nn.tracing.model.ties import untied
 from psotrain.running.team import Team
 from psotrain.support.nested import tensors_in
 from psotrain.support.stored import State, digest, placed
-from psotrain.swarm.budget import Budget
+from psotrain.swarm.accounting.budget import Budget
 from psotrain.swarm.engine import Engine, Objective
-from psotrain.swarm.fusion import FusedMove
+from psotrain.swarm.fusion import CapturedMove
 from psotrain.swarm.random import NoiseTable
 
 _REWHITENING = 250
@@ -133,8 +133,8 @@ class DataTask(Task):
         layout = self.network.layout
         return layout.join(layout.split(self.base) | self.preconditioner.weights(point))
 
-    def serve(self, engine: Engine, score: Objective) -> tuple[Objective, FusedMove | None]:
-        objective = self.team.share(live(score) if self.has_callback else score)
+    def serve(self, engine: Engine, score: Objective) -> tuple[Objective, CapturedMove | None]:
+        objective = self.team.share(graph_break(score) if self.has_callback else score)
         if not self._records:
             return objective, None
 
@@ -143,7 +143,7 @@ class DataTask(Task):
             return tensors_in([self.state()["preconditioner"], rows.inputs, rows.targets])
 
         is_users = not (self._is_sealed or self.has_callback)
-        return objective, FusedMove(
+        return objective, CapturedMove(
             engine, objective, self.compiles, reads, is_users, can_undo=True
         )
 

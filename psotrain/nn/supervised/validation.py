@@ -7,7 +7,7 @@ from torch import Tensor
 from psotrain.nn.run.selection import Selection
 from psotrain.nn.supervised.setup import TrainingSetup
 
-_FEWEST_CHECKS_TO_WAIT = 30
+_MIN_CHECKS_TO_WAIT = 30
 
 
 class Validation:
@@ -31,7 +31,7 @@ class Validation:
 
     def has_given_up(self, generation: int) -> bool:
         # By default, wait as long again as it took to get there: progress slows as it goes.
-        usual = max(self.selection.generation, _FEWEST_CHECKS_TO_WAIT * self.every)
+        usual = max(self.selection.generation, _MIN_CHECKS_TO_WAIT * self.every)
         waited = generation - generation % self.every - self.selection.generation
         patience = usual if self.patience is None else self.patience
         return self.setup.validation is not None and waited >= patience

@@ -3,20 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from psotrain.nn.model.formulas import Rows
+from psotrain.nn.model.formulas import RowLosses
 from psotrain.nn.operations.base import Arrangement
-from psotrain.nn.tracing.rows import RowAxis
+from psotrain.nn.tracing.passes.rows import RowAxis
 
 SQUARED_ERROR = "the squared error"
-"""The name of the stand-in for targets that are numbers."""
+"""The name of the surrogate for targets that are numbers."""
 
 
 @dataclass(frozen=True)
-class SiteFacts:
+class LayerFacts:
     """Some weights that can be probed together.
 
     Attributes:
-        kind: "dense", "kernel", "table" or "norm" for a layer, whose rows each get their own
+        kind: "dense", "table" or "norm" for a layer, whose rows each get their own
             noise; "weights" for all the rest.
         names: A layer's weight, and then its bias.
         outputs: The numbers that the layer gives for one row.
@@ -25,7 +25,7 @@ class SiteFacts:
         arrangement: Views the parameter as a matrix of outputs by inputs.
         is_direct: Whether it takes the parameter itself, and not, say, its signs.
         is_data: Whether its input is the model's.
-        role: "head" for the last layer, and "relayed" for a site that acts through it alone.
+        role: "head" for the last layer, and "relayed" for a layer that acts through it alone.
         leads_to: Where its outputs go next: to other "layers" alone, to the model's "output", or
             to an "exit" from torch.
     """
@@ -55,8 +55,8 @@ class Facts:
         linear_inputs: The inputs of each plain linear layer that is called once, by its weight.
         readout: The parameters of a last linear layer that least squares can solve.
         has_steps: Whether the last linear layer's inputs are a staircase in the weights.
-        tied: The parameters that start at zero or with equal rows.
-        sites: Between them they hold every trainable parameter, unless there is an `obstacle`
+        symmetric: The parameters that start at zero or with equal rows.
+        layers: Between them they hold every trainable parameter, unless there is an `obstacle`
             to probing.
         output_axes: Where the rows lie in each tensor of the model's output.
         loss: How `own_rows` gets a value for each row. "traced": by vmap. "rows": the loss returns
@@ -67,7 +67,7 @@ class Facts:
         is_sum: Whether it grows with their number.
         seconds: Those of one call of a loss that vmap cannot trace, and those for each row.
         closing_seconds: Those that the model takes after a run that time limits.
-        stand_in: The name of a smooth loss that suits the targets, and its rows.
+        surrogate: The name of a smooth loss that suits the targets, and its rows.
     """
 
     sizes: Mapping[str, int]
@@ -81,12 +81,12 @@ class Facts:
     linear_inputs: Mapping[str, int] = field(default_factory=dict)
     readout: tuple[str, ...] = ()
     has_steps: bool = False
-    tied: tuple[str, ...] = ()
+    symmetric: tuple[str, ...] = ()
     obstacle: str = ""
-    sites: tuple[SiteFacts, ...] = ()
+    layers: tuple[LayerFacts, ...] = ()
     output_axes: tuple[int, ...] = ()
     loss: str = "traced"
-    own_rows: Rows | None = None
+    own_rows: RowLosses | None = None
     is_traceable: bool = True
     is_differentiable: bool = False
     is_ordered: bool = False
@@ -94,8 +94,8 @@ class Facts:
     has_penalty: bool = False
     seconds: tuple[float, float] = (0.0, 0.0)
     closing_seconds: float = 0.0
-    is_staircase: bool = False
-    stand_in: tuple[str, Rows] | None = None
+    is_piecewise_constant: bool = False
+    surrogate: tuple[str, RowLosses] | None = None
 
     def count(self, names: tuple[str, ...] | None = None) -> int:
         """Return the weights in some parameters, or in all."""

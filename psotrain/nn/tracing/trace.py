@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import torch
 
-from psotrain.nn.data.sources import USUAL_BATCH, Rows, Source
+from psotrain.nn.data.sources import DEFAULT_BATCH, Rows, Source
 from psotrain.nn.tracing.facts import Facts
-from psotrain.nn.tracing.relays import with_relays
-from psotrain.nn.tracing.row_losses import GradientTest, try_loss
-from psotrain.nn.tracing.sites import ObstacleError, find_sites
-from psotrain.nn.tracing.staircases import is_staircase
-from psotrain.nn.tracing.ties import untied
-from psotrain.nn.tracing.traits import ModelTraits
+from psotrain.nn.tracing.layers.finding import ObstacleError, find_layers
+from psotrain.nn.tracing.layers.relays import with_relays
+from psotrain.nn.tracing.losses.row_losses import GradientTest, try_loss
+from psotrain.nn.tracing.model.ties import untied
+from psotrain.nn.tracing.model.traits import ModelTraits
+from psotrain.nn.tracing.steps import is_piecewise_constant
 
-_RARE_SHARE, _MOST_LEVELS = 0.025, 256
+_RARE_SHARE, _MAX_LEVELS = 0.025, 256
 
 
 def trace(
@@ -41,7 +41,7 @@ def trace(
             linear_inputs={name: n for (name, n), times in calls.items() if name and times == 1},
             readout=tuple(str(network.name_of(p)) for p in last.parameters()) if last else (),
             has_steps=bool(traits.linear_calls) and _has_steps(traits),
-            tied=tuple(tied),
+            symmetric=tuple(tied),
             has_penalty=traits.of_loss.reads_model,
             is_traceable=traits.loss.traceable,
         )
@@ -52,11 +52,13 @@ def trace(
 
 
 def _probed(traits: ModelTraits, facts: Facts, test: GradientTest | None) -> Facts:
-    facts = try_loss(traits, find_sites(traits, facts), test)
-    if not (facts.loss or facts.stand_in):
+    facts = try_loss(traits, find_layers(traits, facts), test)
+    if not (facts.loss or facts.surrogate):
         raise ObstacleError("your loss fails on small batches, and no surrogate loss suits it")
-    is_cheap = facts.is_differentiable or (facts.loss == "traced" and not facts.is_staircase)
-    return facts if is_cheap else replace(facts, sites=with_relays(traits, facts.sites))
+    is_cheap = facts.is_differentiable or (
+        facts.loss == "traced" and not facts.is_piecewise_constant
+    )
+    return facts if is_cheap else replace(facts, layers=with_relays(traits, facts.layers))
 
 
 def _has_steps(traits: ModelTraits) -> bool:
@@ -66,8 +68,8 @@ def _has_steps(traits: ModelTraits) -> bool:
         return False
     before, after = (each[-1][1] for each in calls)
     # Data stay still too, and so do units that raw inputs saturate. But those take many values.
-    has_levels = before.shape == after.shape and len(before.unique()) <= _MOST_LEVELS
-    return has_levels and is_staircase(torch.stack([before, after]))
+    has_levels = before.shape == after.shape and len(before.unique()) <= _MAX_LEVELS
+    return has_levels and is_piecewise_constant(torch.stack([before, after]))
 
 
 def _can_batch(traits: ModelTraits, source: Source) -> bool:
@@ -82,5 +84,5 @@ def _can_batch(traits: ModelTraits, source: Source) -> bool:
     if len(common) in (0, len(target)):
         return True
     return traits.of_loss.runs_on(
-        traits.aligned(source.sample[common[:: -(-len(common) // USUAL_BATCH)]])
+        traits.aligned(source.sample[common[:: -(-len(common) // DEFAULT_BATCH)]])
     )

@@ -128,7 +128,8 @@ def _split(flat: Tensor, shapes: Shapes) -> dict[str, Tensor]:
 
 def _of_evolve(state: State) -> State:
     search, has_validation = state["search"], state["validated"] < math.inf
-    task = {key: search[key] for key in ("base", "scaling", "obstacle")}
+    task = {key: search[key] for key in ("base", "obstacle")}
+    task["scaling"] = {name: _with_std(layer) for name, layer in search["scaling"].items()}
     task |= {key: state[key] for key in ("checked_at", "is_tried")} | {"lowest": state["best_loss"]}
     method = _loop_method(search, state["best"], ("mirrored", 1), {"noises": (0.07, 0.3)})
     loss = state["validated"] if has_validation else state["best_loss"]
@@ -140,16 +141,17 @@ def _of_policy(state: State, limits: State) -> State:
     state = state | {"start": state["start"][0], "best": state["best"][0], "history": history}
     loss, method = -state["latest" if state["is_reached"] else "best_return"], None
     if (search := state["search"]) is not None:
-        restart = {
-            ("std" if key == "spread" else key): x for key, x in search.get("turn", {}).items()
-        }
-        own = {"home": search.get("home"), "restart": restart}
+        own = {"home": search.get("home"), "restart": _with_std(search.get("turn", {}))}
         task = state["coordinates"] | {key: search[key] for key in ("length", "bonus")}
         task |= {key: state[key] for key in ("checked_at", "is_fresh")}
         task |= {"latest": -state["latest"], "lowest": loss}
         method = _loop_method(search, state["best"], ("augmented", 1), own) | {"task": task}
     reached = -limits["target"] if state["is_reached"] else math.inf
     return _loop_state(state, state["steps"], loss, reached, method)
+
+
+def _with_std(state: State) -> State:
+    return {("std" if key == "spread" else key): x for key, x in state.items()}
 
 
 def _loop_method(search: State, best: Tensor, paired: tuple, own: State) -> State:

@@ -1,0 +1,1 @@
+"""Where the guide can probe a model."""

@@ -1,0 +1,1 @@
+"""What the first calls show of a model and its loss."""

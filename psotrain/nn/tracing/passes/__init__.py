@@ -1,0 +1,1 @@
+"""One watched pass of the model, and the same again with changes."""

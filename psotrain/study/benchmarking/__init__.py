@@ -1,0 +1,1 @@
+"""Grids of algorithms and functions, for `bench`."""

@@ -1,0 +1,1 @@
+"""What an update rule is, and the parts that several share."""

@@ -1,0 +1,1 @@
+"""Where a swarm searches, and what limits its steps."""
