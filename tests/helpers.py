@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from psotrain.minimising.box import Box
+from psotrain.nn.planning import sizes
 from psotrain.swarm.accounting.budget import Budget
 from psotrain.swarm.engine import Engine, answer
 from psotrain.swarm.random import Random
@@ -26,9 +27,9 @@ def below(loss):
     return lambda status: status.best_loss < loss
 
 
-def mlp(*sizes, activation=nn.Tanh):
+def mlp(*widths, activation=nn.Tanh):
     layers = []
-    for inputs, outputs in zip(sizes, sizes[1:], strict=False):  # noqa: RUF007
+    for inputs, outputs in zip(widths, widths[1:], strict=False):  # noqa: RUF007
         layers += [nn.Linear(inputs, outputs), activation()]
     return nn.Sequential(*layers[:-1])
 
@@ -108,6 +109,11 @@ class Stepper:
     def state(self, *names):
         swarm = self.swarm
         return [(vars(swarm) | swarm.memory)[name][0].clone().numpy() for name in names]
+
+
+def with_numbers(**numbers):
+    """Within this, the planner sizes the guide by other constants, such as `UPDATES`."""
+    return patch.multiple(sizes, **{f"_{name}": value for name, value in numbers.items()})
 
 
 def unrecorded():

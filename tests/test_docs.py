@@ -41,6 +41,7 @@ def _in_a_folder_with_photographs(tmp_path, monkeypatch):
             camera.resize((80, 64)).save(name)
 
 
+@pytest.mark.slow
 @pages_with("python")
 def test_python_blocks_run(page):
     exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
@@ -67,6 +68,7 @@ def check_command(words):
             runpy.run_path(str(ROOT / words[-1]), run_name="__main__")
 
 
+@pytest.mark.slow
 @pages_with("sh")
 def test_shell_blocks_run(page):
     for line in "".join(blocks(page, "sh")).splitlines():

@@ -17,6 +17,8 @@ from examples import (
     spiking,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def test_digits():
     accuracies = digits.main(max_evals=2000)

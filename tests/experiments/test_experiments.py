@@ -16,6 +16,8 @@ from psotrain.cli.shell import execute
 from psotrain.study.output.results import read_results
 from tests.helpers import CPU
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     "name", ["reference_means", "pso_rank", "pso_ils", "mslpso", "pso_ws", "mpso_cis", "overview"]
@@ -45,9 +47,6 @@ def fashion(tmp_path):
 
 def test_networks_experiment(fashion, monkeypatch):
     from experiments import networks
-
-    if torch.__version__ < "2.8":
-        pytest.skip("PolyStep 1 needs torch 2.8")
 
     monkeypatch.setattr(networks, "_ROWS_TO_TUNE_ON", 50)
     arguments = ["--quick", "--tasks", "hard tree", "--data", str(fashion), "--out", str(fashion)]

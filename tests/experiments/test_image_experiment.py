@@ -12,6 +12,8 @@ from experiments.common import paper_images
 from psotrain.cli.shell import execute
 from psotrain.study.output.results import read_results
 
+pytestmark = pytest.mark.slow
+
 
 def run(*arguments):
     return execute(image_compression.app, "experiment", [str(a) for a in arguments])

@@ -141,9 +141,15 @@ def test_a_simulator_is_called_between_the_compiled_parts(graphs):
     assert graphs and result.best_x.allclose(trained(**GUIDED["a simulator"]).best_x)
 
 
-@pytest.mark.parametrize("algorithm", ["auto", "pso"])
-def test_a_model_that_a_callback_changes_goes_on_eagerly(algorithm, graphs):
-    run = partial(trained, **GUIDED["a callback"], algorithm=algorithm, max_evals=900)
+def test_a_swarm_follows_a_model_that_a_callback_changes(graphs):
+    run = partial(trained, **GUIDED["a callback"], algorithm="pso", max_evals=900)
+    result = run(compile=True)
+    assert "Only the swarm's own update is compiled" in str(result.plan)
+    assert result.best_x.allclose(run().best_x)
+
+
+def test_and_the_guide_goes_on_eagerly(graphs):
+    run = partial(trained, **GUIDED["a callback"], max_evals=900)
     with pytest.warns(UserWarning, match="runs eagerly"):
         result = run(compile=True)
     assert len(graphs) <= 1 and "runs eagerly" in str(result.plan)
@@ -190,6 +196,7 @@ def test_a_checkpoint_goes_on_with_it_or_without(algorithm, graphs, tmp_path):
     assert graphs and result.best_x.allclose(run().best_x)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs a compiler")
 def test_the_real_compiler(monkeypatch):
     monkeypatch.setattr("psotrain.nn.kernels.matmul._HAS_AVX512", True)

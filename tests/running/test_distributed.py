@@ -13,7 +13,8 @@ import pytest
 from psotrain.study.output.results import read_results
 from tests.running import ranks
 
-pytestmark = pytest.mark.xdist_group("ranks")  # So that they are started once.
+# One group, so that the ranks are started once.
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ranks")]
 LOOPBACK = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
 
 

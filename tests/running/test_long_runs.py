@@ -126,7 +126,7 @@ def test_fit_outlives_a_worker(reduce, tmp_path):
 
 class Deadly(Reach):
     def reset(self, *, seed=None, options=None):
-        if multiprocessing.parent_process() and seed % 100 == 0 and seed < 2**30:
+        if multiprocessing.parent_process() and seed % 20 == 0 and seed < 2**30:
             os._exit(1)
         return super().reset(seed=seed)
 

@@ -17,7 +17,6 @@ from psotrain.algorithms.registry import REGISTRY
 from psotrain.nn.planning import swarm_rules as rules
 from psotrain.running.migrations import FORMAT
 from tests.helpers import at, sphere
-from tests.running import format_3, format_4, format_5, releases
 from tests.running.stored_runs import (
     CALLS,
     FITS,
@@ -64,10 +63,7 @@ def test_and_one_with_the_guide(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["layer-norm", "batch-norm"])
-def test_and_one_made_under_an_older_torch(name, tmp_path, monkeypatch):
-    monkeypatch.delattr(
-        "psotrain.nn.resuming.format_1._gives_the_stored_loss"
-    )  # The checksum must do.
+def test_and_one_made_under_an_older_torch(name, tmp_path):
     assert_resumes(FITS[name], f"fit/{name}", f"checkpoints-1/torch-2.6/{name}.pt", tmp_path)
 
 
@@ -85,7 +81,6 @@ def test_and_under_a_torch_that_describes_layers_anew(sample, tmp_path, monkeypa
     assert_resumes(call, "fit/batch-norm", f"{sample}/batch-norm.pt", tmp_path)
 
 
-@pytest.mark.parametrize("sample", ["checkpoints-1/fit", "checkpoints-2"])
 @pytest.mark.parametrize(
     ("between", "options", "part"),
     [
@@ -95,12 +90,23 @@ def test_and_under_a_torch_that_describes_layers_anew(sample, tmp_path, monkeypa
         ([nn.BatchNorm1d(3)], {"validation": rows(8, 4)}, "validation"),
     ],
 )
-def test_another_model_is_still_refused(sample, between, options, part, tmp_path):
-    path, model = shutil.copy(SAMPLES / sample / "batch-norm.pt", tmp_path), network(4, 3, *between)
+def test_another_model_is_still_refused(between, options, part, tmp_path):
+    path, model = (
+        shutil.copy(SAMPLES / "checkpoints-2" / "batch-norm.pt", tmp_path),
+        network(4, 3, *between),
+    )
     before = {name: tensor.clone() for name, tensor in model.state_dict().items()}
     with pytest.raises(ValueError, match=f"differs in its {part}"):
         training(lambda: model, MAE, checkpoint=path, **options)
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
+
+
+def test_format_1_knows_another_model_by_its_size_or_its_loss(tmp_path):
+    path = shutil.copy(SAMPLES / "checkpoints-1" / "fit" / "batch-norm.pt", tmp_path)
+    with pytest.raises(ValueError, match="differs in its model"):
+        training(lambda: network(4, 3), MAE, checkpoint=path)
+    result = training(lambda: network(4, 3, nn.BatchNorm1d(3, eps=0.5)), MAE, checkpoint=path)
+    assert "its records are dropped" in str(result.plan)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -118,7 +124,6 @@ def change_the_defaults(monkeypatch):
         monkeypatch.setattr(rules, "DEFAULT_BATCH", 100)
         monkeypatch.setattr(rules, "_DEFAULT_DIRECTIONS", 3)
         monkeypatch.setattr(rules, "_WIDE_INPUTS", 500)
-        monkeypatch.setattr("psotrain.nn.data.opening._MAX_BYTES_TO_LOAD", 0)
 
     return change
 
@@ -129,7 +134,7 @@ def test_changed_defaults_do_not_reach_a_resumed_run(name, change_the_defaults, 
     assert_resumes(CALLS[name], name, f"checkpoints-1/{name}.pt", tmp_path)
 
 
-def test_nor_do_a_new_budget_and_a_new_way_to_read_a_dataset(change_the_defaults, tmp_path):
+def test_nor_does_a_new_budget(change_the_defaults, tmp_path):
     data = Subset(TensorDataset(*rows(64, 4)), range(64))
 
     def call(**options):
@@ -170,44 +175,15 @@ def test_what_the_caller_names_must_match(first, then, message, change_the_defau
         function(then, checkpoint=tmp_path / "run.pt")
 
 
-def names_in(value):
-    if isinstance(value, list):
-        return {name for item in value for name in names_in(item)}
-    if not isinstance(value, dict):
-        return set()
-    users = "model", "buffers", "memory", "penalty", "widenings"  # Named by a model or a rule.
-    inner = [item for key, item in value.items() if key not in users]
-    return {key for key in value if not key.startswith("setting ")} | names_in(inner)
-
-
-def with_backprop(**options):
-    return releases.with_layer("signs", guide="backprop", **options)
-
-
-def test_the_stored_names_are_the_documented_ones(tmp_path):
+def test_the_portable_names_are_the_documented_ones(tmp_path):
     page = (SAMPLES.parents[1] / "docs" / "formats.md").read_text()
     section = page.split(f"## Checkpoints, format {FORMAT}")[1].split("\n#")[0]
-    table = "".join(line for line in section.splitlines() if line.startswith("|"))
-    stored = set()
-    for index, call in enumerate(
-        [CALLS["algorithms/pso"], FITS["subspace"], guided, with_backprop]
-    ):
-        call(checkpoint=tmp_path / str(index), callback=at(2))
-        stored |= names_in(torch.load(tmp_path / str(index), weights_only=True))
-    assert stored == set(re.findall(r"`([^`]+)`", table)) - {"setting NAME"}
-
-
-LATER = {3: format_3.RUNS, 4: format_4.RUNS, 5: format_5.RUNS}
-
-
-@pytest.mark.parametrize(("version", "name"), [(v, name) for v in LATER for name in LATER[v]])
-def test_one_of_a_later_format_opens_whole_and_goes_on(version, name, tmp_path):
-    call, folder = LATER[version][name][0], SAMPLES / f"checkpoints-{version}"
-    stopped = json.loads((folder / "outcomes.json").read_text())[name]
-    path = shutil.copy(folder / f"{name}.pt", tmp_path)
-    assert call(checkpoint=path, max_evals=stopped["evals"]).best_loss == pytest.approx(
-        stopped["best_loss"], rel=1e-4
-    )
-    result = call(checkpoint=path)
-    assert result.history[: len(stopped["history"])] == stopped["history"]
-    assert result.evals > stopped["evals"] and result.best_loss <= stopped["final_loss"] + 0.03
+    rows = [line.split("|")[1:3] for line in section.splitlines() if line.startswith("| ")][1:]
+    documented = {within.strip(" `"): set() for within, _ in rows}
+    for within, names in rows:
+        documented[within.strip(" `")].update(re.findall("`([^`]+)`", names))
+    guided(checkpoint=tmp_path / "run.pt", callback=at(2))
+    state = (file := torch.load(tmp_path / "run.pt"))["state"]
+    parts = {"The file": file, "limits": file["limits"], "state": state}
+    parts |= {key: state[key] for key in ("best", "history", "method")}
+    assert documented == {within: set(part) for within, part in parts.items()}

@@ -117,6 +117,7 @@ def raw_table(rows=400):
     return model, (x, (z[:, 0] + z[:, 2] + 0.3 * torch.randn(rows) > 0).long())
 
 
+@pytest.mark.slow
 def test_adam_is_not_handicapped_by_raw_units(tmp_path):
     model, data = raw_table()
     accuracy = lambda output, target: (output.argmax(1) == target).float().mean()  # noqa: E731

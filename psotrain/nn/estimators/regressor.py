@@ -52,15 +52,15 @@ class SwarmRegressor(RegressorMixin, SwarmEstimator):
         X, y = validate_data(self, X, y, accept_sparse="csr", multi_output=True, y_numeric=True)
         x, y, weights, places = self._rows(X, np.asarray(y, dtype=float), sample_weight)
         columns, self._is_flat = y.reshape(len(y), -1), y.ndim == 1
-        self._mean, self._std = standardising(columns, weights)
+        self._mean, self._spread = standardising(columns, weights)
         forms = forms_for_scorers(given, places, x, y)
-        self._train(x, (columns - self._mean) / self._std, weights, columns.shape[1], forms)
+        self._train(x, (columns - self._mean) / self._spread, weights, columns.shape[1], forms)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        y = self._outputs(X) * self._std + self._mean
+        y = self._outputs(X) * self._spread + self._mean
         if self._is_positive:
-            bend = _BEND * self._std
+            bend = _BEND * self._spread
             y = bend * np.logaddexp(0, y / bend).clip(min=1e-12)
         return y[:, 0] if self._is_flat else y
 
@@ -68,7 +68,7 @@ class SwarmRegressor(RegressorMixin, SwarmEstimator):
         return (output - y).square().mean(dim=1)
 
     def _batched(self) -> dict[str, metrics.Score]:
-        sizes = torch.tensor(self._std / self._std.max(), dtype=torch.float32, device="cpu")
+        sizes = torch.tensor(self._spread / self._spread.max(), dtype=torch.float32, device="cpu")
 
         def in_proportion(score: metrics.Score) -> metrics.Score:
             return lambda output, y, w: score(output * sizes, y * sizes, w)

@@ -165,10 +165,10 @@ class Scoring:
         """As a Poisson deviance does. The estimator then makes no others."""
         estimator = self.estimator
         scales = 1 + np.linspace(0, 1, len(self.target))[:, None]
-        size = np.abs(estimator._mean) + 9 * estimator._std + 2
+        size = np.abs(estimator._mean) + 9 * estimator._spread + 2
         with suppress(Exception):
             above, below = (
-                self._tried((sign * size * scales - estimator._mean) / estimator._std)
+                self._tried((sign * size * scales - estimator._mean) / estimator._spread)
                 for sign in (1, -1)
             )
             return math.isfinite(above) and math.isnan(below)

@@ -18,7 +18,8 @@ from psotrain.nn.tracing.passes.watch import LayerCall, Watch
 from psotrain.support.stored import State
 from psotrain.swarm.random import Random
 
-_GAIN_RATE = 0.2
+_BIAS_RATE = 0.2
+"""Also for a norm's gains. At the full rate, a bias can silence a spiking unit for good."""
 
 
 class Outputs(ProbedLayer):
@@ -88,7 +89,7 @@ class Gains(Outputs):
 
     def move(self, updates: list[Tensor], rate: float) -> None:
         for parameter, update in zip(self.parameters.values(), updates, strict=False):
-            parameter.sub_(update, alpha=rate * _GAIN_RATE)
+            parameter.sub_(update, alpha=rate * _BIAS_RATE)
 
 
 class Dense(Outputs):
@@ -144,7 +145,7 @@ class Dense(Outputs):
             change.add_(self.matrix.reshape(change.shape), alpha=rate * self.decay)
         self.matrix.sub_(change.view(self.matrix.shape))
         if self.bias is not None:
-            self.bias.addcmul_(updates[1], self.gain, value=-rate)
+            self.bias.addcmul_(updates[1], self.gain, value=-rate * _BIAS_RATE)
             self.bias.addmv_(change, self.whitening.mean)
 
     def state(self) -> State:

@@ -70,9 +70,8 @@ class Stages(Method):
         return self.method.view()
 
     def start(self, weights: Tensor) -> None:
-        """One that goes on from a checkpoint's weights skips the stages whose shares are spent."""
-        while not self._is_last and self._spent >= self.choices.stages[self.stage].end:
-            self.stage, self.handed_over = self.stage + 1, weights
+        if self.task.history.length:  # It goes on from a checkpoint's weights.
+            self.choices = self.choices.after(self._spent)
         self._method_of_stage().start(weights)
 
     def step(self) -> None:

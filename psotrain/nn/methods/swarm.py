@@ -75,13 +75,14 @@ class SwarmSearch(SwarmMethod[AnyTask]):
 
     def _tried_step(self) -> float:
         """Return the usual step: less if that would wreck what the weights have learnt, and more
-        if the loss does not feel it."""
+        if the loss does not feel it, where no layer's inputs have shown the scale."""
         task, step, random = self.task, self.task.first_step, self.task.random.fork(-1)
         dim, weights = task.preconditioner.layout.dim, task.preconditioner.weights
+        is_guessed = not task.preconditioner.layers
         loss = task.trial(weights(task.start.new_zeros(1, dim)), 1)[0]
         for _ in range(_STEP_TRIALS):
             nearby = task.trial(weights(step * random.jitter(_NEARBY, dim)), _NEARBY)
-            is_unfelt = (nearby - loss).abs().max() < _UNFELT * loss.abs()
+            is_unfelt = is_guessed and (nearby - loss).abs().max() < _UNFELT * loss.abs()
             if not nearby.median() <= loss + _WRECKED * loss.abs():
                 step, is_over = step / _STEP_FACTOR, step > task.first_step
             elif is_unfelt and task.first_step <= step <= _LONGEST_STEP / _STEP_FACTOR:

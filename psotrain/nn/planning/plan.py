@@ -130,6 +130,15 @@ class Choices:
             stages[later] = replace(stage, begin=stages[later - 1].end, end=end)
         return replace(self, stages=tuple(stages))
 
+    def after(self, spent: float) -> "Choices":
+        """Return the plan for what is left of the budget, once a share of it is spent."""
+        left = 1 - spent
+        stages = (
+            replace(x, begin=1 - left * (1 - x.begin), end=1 - left * (1 - x.end))
+            for x in self.stages
+        )
+        return replace(self, stages=tuple(stages))
+
     def without_surrogate(self, index: int) -> "Choices":
         """Return the plan with no surrogate after this stage."""
         kept = (x for i, x in enumerate(self.stages) if i <= index or x.follows != "surrogate")

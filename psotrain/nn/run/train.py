@@ -73,6 +73,8 @@ def _stall(trainer: Trainer, choice: Choice, reason: str) -> str:
     if reason in ("callback", "target"):
         return ""
     sign = trainer.task.stall(choice.weights, choice.first_loss, choice.loss)
+    if not trainer.budget.evals[0]:
+        sign = "the budget was spent before the search could make a generation"
     return sign and f"This run has learnt nothing: {sign}. {_ADVICE}"
 
 

@@ -42,7 +42,7 @@ class DataTask(Task):
         has_callback: Whether the model or the loss may be changed between any two generations.
     """
 
-    compiles = has_callback = False
+    compiles = has_callback = _compiles_in_part = False
     closing_seconds = 0.0
     subspace: tuple[str, ...] = ()
 
@@ -75,9 +75,13 @@ class DataTask(Task):
 
     @property
     def notes(self) -> list[str]:
-        if not (rows := self._failures):
-            return []
-        return [f"Your loss still fails on {rows:,} rows, which best_loss counts as the worst."]
+        notes = {
+            f"Your loss still fails on {self._failures:,} rows, which best_loss counts as the "
+            "worst.": self._failures,
+            "Only the swarm's own update is compiled, since a callback may change the model in "
+            "any generation.": self._compiles_in_part,
+        }
+        return [note for note, applies in notes.items() if applies]
 
     def rows(self, batch: int) -> Batch:
         if self._batch[0] != batch:  # A loader would have to read its way back.
@@ -135,6 +139,7 @@ class DataTask(Task):
 
     def serve(self, engine: Engine, score: Objective) -> tuple[Objective, CapturedMove | None]:
         objective = self.team.share(graph_break(score) if self.has_callback else score)
+        self._compiles_in_part = self.compiles and self.has_callback
         if not self._records:
             return objective, None
 

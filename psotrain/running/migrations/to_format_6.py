@@ -55,6 +55,11 @@ def _of_fit(state: State, identity: State, shapes: Shapes) -> State:
         frame = frame | {"shapes": _frame_shapes(frame, stage, shapes)}
         present = [phase["average"]] if phase["round"] else []
         present.append(_framed_weights(frame, engine["swarm"]["g"][0, 0], base, shapes))
+        if not (
+            phase["round"] or identity["readout"] or identity["batch size"] or selection["latest"]
+        ):
+            # The swarm's best loss is then a record, which can show that the model is another.
+            selection = selection | {"weights": present[0], "loss": float(engine["swarm"]["gf"])}
     if not state["stages"][0].get("follows") and "guide" not in phase:
         swarm = {"round": phase["round"], "average": phase["average"], "first_step": 0.1}
         plan = {key: state[key] for key in ("stages", "stage", "handed over")} | {"changes": ()}

@@ -5,7 +5,6 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from psotrain.nn.phases.frame import measure_frame
 from torch import nn
 from torch.nn import functional
 
@@ -15,6 +14,8 @@ from psotrain.nn.kernels.modes import _KERNELS
 from psotrain.nn.model.network import Network
 from psotrain.nn.scoring import tiles
 from psotrain.nn.scoring.evaluators import MomentsEvaluator, build_evaluator, fastest_path
+from psotrain.nn.supervised.scaling import measure_preconditioner
+from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.nn.tracing.model.traits import ModelTraits
 from tests.helpers import mlp, plain_losses, weights_of
 from tests.models import MODELS, ROWS
@@ -108,13 +109,10 @@ def test_the_tuned_path_follows_an_attribute_that_changes():
     torch.testing.assert_close(found, plain_losses(model, points, (x,), y, nn.MSELoss()))
 
 
-@pytest.mark.parametrize("is_tied", [False, True])
-def test_a_class_searches_a_subspace_as_a_sequential_does(is_tied):
+def test_a_class_searches_a_subspace_as_a_sequential_does():
     x, model = torch.randn(50, 6), mlp(6, 6, 6)
     model[2].bias, twin = None, type("Mine", (nn.Sequential,), {})(*copy.deepcopy(model))
     twin[2].bias = None
-    if is_tied:  # The first layer's weight has another use, so it must be formed in full.
-        twin.register_forward_hook(lambda m, _, output: output + 0 * (output @ m[0].weight))
     options = {"subspace": 2, "max_evals": 200, "seed": 0}
     expected, found = (fit(m, (x, x), nn.L1Loss(), **options) for m in (model, twin))
     assert (expected.evaluator, found.evaluator) == ("stack", "tuned")
@@ -155,10 +153,10 @@ def test_solved_readout_is_least_squares(rows, hidden, bias, path, offset):
 
 
 @pytest.mark.parametrize("whiten", [True, False])
-def test_frame_starts_at_the_weights_and_can_be_inverted(whiten):
+def test_a_preconditioner_starts_at_the_weights_and_can_be_inverted(whiten):
     model, x = mlp(5, 4, 3).double(), 1000 + 50 * torch.randn(40, 5).double()
-    traits, *_ = prepare(model, (x,), x[:, :3], nn.MSELoss())
-    frame = measure_frame(traits, dict(model.state_dict()), whiten)
+    setup = TrainingSetup(Network(model), (x, x[:, :3]), nn.MSELoss(), 0)
+    frame = measure_preconditioner(setup, dict(model.state_dict()), whiten)
     z = torch.randn(2, frame.layout.dim).double() * torch.tensor([[0], [1]])
     weights = frame.weights(z)
     torch.testing.assert_close({k: w[0] for k, w in weights.items()}, dict(model.state_dict()))

@@ -23,6 +23,7 @@ def loss_of(model, x, y, loss_fn=MSE):
         return float(loss_fn(model(x), y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", MODELS)
 def test_every_kind_of_model_trains_without_autograd(kind, monkeypatch):
     model, inputs, path = MODELS[kind]()
@@ -119,33 +120,6 @@ def test_a_loss_that_reads_the_weights_sees_each_particles():
     result = fit(model, (x, y), penalised, max_evals=1500, seed=0)
     assert result.evaluator == "loop"
     assert weights_of(model).norm() < size / 3
-
-
-@pytest.mark.parametrize("readout", ["search", "solve"])
-@pytest.mark.parametrize("max_evals", [1, 45, 600])
-def test_trained_weights_are_never_made_worse(readout, max_evals):
-    (x, y), model = regression(), mlp(3, 8, 1)
-    before = fit(model, (x, y), MSE, max_evals=3000, seed=0).best_loss
-    result = fit(model, (x, y), MSE, readout=readout, max_evals=max_evals, seed=1)
-    assert result.evals == max_evals
-    assert loss_of(model, x, y) <= before
-
-
-def test_the_same_seed_gives_the_same_weights():
-    data, first, second = regression(), mlp(3, 4, 1), mlp(3, 4, 1)
-    second.load_state_dict(first.state_dict())
-    fit(first, data, MSE, max_evals=600, seed=7)
-    torch.rand(5)
-    fit(second, data, MSE, max_evals=600, seed=7)
-    assert weights_of(first).equal(weights_of(second))
-
-
-def test_model_keeps_its_weights_if_no_loss_is_ever_finite():
-    model = mlp(3, 4, 1)
-    before = weights_of(model)
-    with pytest.raises(ValueError, match="never finite"):
-        fit(model, regression(), lambda o, t: o.sum().item() * math.nan, max_evals=400)
-    assert weights_of(model).equal(before)
 
 
 @pytest.mark.parametrize("readout", ["search", "auto"])

@@ -2,12 +2,9 @@
 
 import copy
 import math
-from functools import partial
 
 import pytest
 import torch
-from psotrain.nn.phases.subspace import Subspace
-from psotrain.nn.phases.trainer import SwarmTrainer
 from torch import nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
@@ -16,9 +13,11 @@ from psotrain import fit
 from psotrain.algorithms import PSORank
 from psotrain.nn.data.opening import open_source
 from psotrain.nn.data.reader import Reader
+from psotrain.nn.methods.subspace import SubspaceSearch
 from psotrain.nn.model.network import Network
-from psotrain.nn.planning.plan import Choices, Stage
+from psotrain.nn.planning.plan import Stage
 from psotrain.nn.supervised.setup import TrainingSetup
+from psotrain.nn.supervised.task import DataTask
 from psotrain.swarm.accounting.budget import Budget
 from tests.helpers import mlp, plain_losses, weights_of
 from tests.models import MODELS, ROWS
@@ -111,6 +110,7 @@ def test_a_lucky_first_batch_does_not_end_the_training(name):
     assert MSE(model(x), y) < 0.3 * before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", MODELS)
 def test_every_kind_of_model_trains_on_minibatches(kind):
     model, inputs, _ = MODELS[kind]()
@@ -173,13 +173,13 @@ def test_subspace_gives_the_losses_of_the_whole_model(kind):
     with torch.no_grad():
         setup = TrainingSetup(Network(model), (x, y), CE, seed=0)
         stage = Stage(subspace=("0.weight", "2.weight", "4.weight"), directions=6)
-        phase = partial(Subspace, setup, Budget(999, None))
-        trainer = SwarmTrainer(phase, Choices(algorithm=PSORank(), stages=(stage,)), particles=8)
+        search = SubspaceSearch(task := DataTask(setup, Budget(999, None)), PSORank(), 8, stage)
+        search.start(setup.start)
         for _ in range(7):
-            trainer.advance()
-    swarm, layout = trainer.engine.swarm, setup.network.layout
+            search.step()
+    swarm = search.engine.swarm
     assert swarm.dim == 2 * (20 * 6 + 20) + 4 * 6 + 4
-    points = torch.stack([layout.join(trainer.phase.frame.weights(z[None])) for z in swarm.x[0]])
+    points = torch.stack([task.weights_at(z[None]) for z in swarm.x[0]])
     torch.testing.assert_close(swarm.f[0], plain_losses(model, points, (x,), y, CE))
 
 

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from psotrain.algorithms import CSO
 from psotrain.nn.planning.options import Options
 from psotrain.nn.planning.planner import make_plan
 from psotrain.nn.tracing.facts import Facts, LayerFacts
@@ -39,13 +40,16 @@ def dense(*widths, rows=1000, gains=0, **changes):
     return replace(facts, **changes)
 
 
-ERROR_RATE = {"is_staircase": True, "stand_in": ("cross-entropy", some_rows)}
-MIXING = {"obstacle": "its rows mix", "sites": ()}
+ERROR_RATE = {"is_piecewise_constant": True, "surrogate": ("cross-entropy", some_rows)}
+MIXING = {"obstacle": "its rows mix", "layers": ()}
 OPAQUE = {
     kind: {"loss": kind, "is_traceable": False, "seconds": (1e-5, 1e-4)}
     for kind in ("rows", "mean", "tied")
 }
-SOLVER = OPAQUE["mean"] | {"is_staircase": True, "stand_in": ("the squared error", some_rows)}
+SOLVER = OPAQUE["mean"] | {
+    "is_piecewise_constant": True,
+    "surrogate": ("the squared error", some_rows),
+}
 TABLE = {
     "a simulator": (dense(2, 64, 4, **OPAQUE["mean"]), {}, "pso-rank+guide", "each row's value"),
     "a solver": (dense(5, 40, **SOLVER), {}, "pso-rank+guide", "to test the surrogate"),
@@ -73,7 +77,8 @@ TABLE = {
     "an obstacle": (dense(20, 8, 3, **MIXING), {}, "pso-rank", "because its rows mix"),
     "and a wide layer": (dense(784, 8, 3, **MIXING), {}, "pso-rank", "0.weight along 16"),
     "a named algorithm": (
-        dense(20, 8, 3), {"algorithm": "cso", "guide": False, "asked": "so"}, "cso", "because so"
+        dense(20, 8, 3), {"algorithm": CSO(), "may_switch": False, "guide": False, "asked": "so"},
+        "cso", "because so",
     ),
     "a norm": (dense(9, 8, 3, gains=8), {}, "pso-rank+guide", "norm.weight (8 weights) can only"),
 }  # fmt: skip
@@ -82,16 +87,15 @@ TABLE = {
 @pytest.mark.parametrize("case", TABLE)
 def test_facts_give_their_plan(case):
     facts, options, method, words = TABLE[case]
-    plan = make_plan(facts, Options(**options)).plan
-    assert plan.method == method and words in str(plan)
+    choices = make_plan(facts, Options(**options))
+    assert choices.method == method and words in " ".join([*choices.description, *choices.notes])
 
 
 def test_a_plan_is_a_few_plain_lines():
-    plan = make_plan(dense(784, 128, 10, rows=60_000, gains=32, **ERROR_RATE), Options()).plan
-    lines = str(plan).splitlines()
-    assert lines.pop(4).startswith("  Method: Gradient-free. Node perturbation")
+    plan = make_plan(dense(784, 128, 10, rows=60_000, gains=32, **ERROR_RATE), Options())
+    lines = [f"  {line}" for line in (*plan.description, *map("Note: {}".format, plan.notes))]
+    assert lines.pop(3).startswith("  Method: Gradient-free. Node perturbation")
     assert lines == [
-        "pso-rank+guide, on 101,802 weights and 60,000 rows",
         "  1. 70% of the budget: the guide follows cross-entropy, because your loss is "
         "piecewise constant.",
         "  2. 5% of the budget: the swarm searches 1.bias on your loss.",
@@ -154,7 +158,7 @@ def test_any_facts_give_a_plan_that_spends_the_budget_on_every_weight(
     choices = make_plan(facts, Options(guide=guide, max_evals=max_evals, max_seconds=max_seconds))
     ends, first = [stage.end for stage in choices.stages], choices.stages[0]
     assert ends == sorted(set(ends)) and ends[0] > 0 and ends[-1] == 1
-    assert sum(int(line.split()[1][:-1]) for line in choices.plan._lines[1:-1]) == 100
+    assert sum(int(line.split()[1][:-1]) for line in choices.description[:-1]) == 100
     if choices.solves and set(facts.readout) == set(facts.sizes):
         assert choices.max_evals == 1
     elif max_evals or max_seconds:

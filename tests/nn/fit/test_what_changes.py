@@ -16,7 +16,6 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import psotrain
 from psotrain.nn.scaling.statistics import typical_rows
-from psotrain.support import internals
 from tests.helpers import mlp
 
 
@@ -275,9 +274,7 @@ def quantised():
         return torch.ao.quantization.quantize_dynamic(nn.Sequential(nn.Linear(4, 4)), {nn.Linear})
 
 
-@pytest.mark.parametrize("first", [quantised, nn.Identity])
-def test_what_cannot_be_recorded_runs_as_it_is_written(first, monkeypatch):
-    monkeypatch.setattr(internals, "CAN_CAPTURE", first is quantised)
-    data, model = numbers(), nn.Sequential(first(), mlp(4, 8, 1))
+def test_what_cannot_be_recorded_runs_as_it_is_written():
+    data, model = numbers(), nn.Sequential(quantised(), mlp(4, 8, 1))
     found = psotrain.fit(model, data, nn.L1Loss(), guide=True, max_evals=1000, seed=0)
     assert found.best_loss < 0.3 and "cannot be recorded" in str(found.plan)

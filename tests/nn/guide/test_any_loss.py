@@ -1,6 +1,7 @@
 """`fit` on losses that leave torch or tie their rows together."""
 
 import copy
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -13,12 +14,12 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from psotrain import SwarmClassifier, compare, explain, fit
 from psotrain.nn.data.targets import row_shape_for_any_loss
-from psotrain.nn.fit import job_of
-from psotrain.nn.planning.settings import GuideSettings
-from tests.helpers import at, mlp, weights_of
+from psotrain.nn.fit import planned
+from tests.helpers import at, mlp, weights_of, with_numbers
 from tests.nn.guide.test_guide import classes, refuse
 
-BRIEF = GuideSettings(updates=(40, 4000), calls=64)
+brief = with_numbers(UPDATES=(40, 4000), CALLS=64)
+in_short_rounds = with_numbers(GUIDE_SHARE=(0, 0))
 
 
 def reaching(rows=200):
@@ -72,15 +73,14 @@ KINDS = {  # A loss, the same in torch, and what the plan says of it.
 }
 
 
-def cosines(model, data, loss_fn, twin_loss, **settings):
+def cosines(model, data, loss_fn, twin_loss):
     """Return the cosine between the guide's direction and autograd's, for each parameter."""
     twin_loss(model(data[0]), data[1]).backward()
-    guide = GuideSettings(probes=(64, 64), called_probes=64, **settings)
-    with job_of(model, data, loss_fn, guide=guide, seed=0).read() as job:
-        choices = job.plan(facts := job.trace())
-        guide = job.guide(facts, choices.stages[-1])
+    numbers = with_numbers(PROBES=(64, 64), CALLED_PROBES=64)
+    with numbers, planned(model, data, loss_fn, guide=True, seed=0) as (_, _, stages):
+        guide = stages.make(stages.choices.stages[-1], True).guide
         guide.calibrate()
-        found = guide.estimator.directions(guide.draw(job.setup.source)[:24], 0, guide.random)
+        found = guide.estimator.directions(guide.draw(guide.setup.source)[:24], 0, guide.random)
         guide.estimator.add_penalty(found, 24, guide.random)
     return [
         functional.cosine_similarity(direction.flatten(), gradient.flatten(), dim=0, eps=1e-30)
@@ -154,6 +154,8 @@ def test_the_plan_points_to_a_value_for_each_row_only_where_that_helps():
     ]
 
 
+@in_short_rounds
+@patch("psotrain.nn.methods.guided._ROUND_UPDATES", (1, 1))
 def test_a_loss_over_consecutive_rows_gets_them_in_order():
     x, seen = torch.randn(3000, 3), []
 
@@ -164,9 +166,8 @@ def test_a_loss_over_consecutive_rows_gets_them_in_order():
     def forget_the_trials(status):
         return seen.clear() if status.generation == 1 else status.generation == 6
 
-    guide = GuideSettings(round_updates=(1, 1), guide_share=(0, 0))
     result = fit(
-        mlp(3, 2), (x, torch.arange(3000.0)), turnover, guide=guide, callback=forget_the_trials
+        mlp(3, 2), (x, torch.arange(3000.0)), turnover, guide=True, callback=forget_the_trials
     )
     assert len(seen) > 100 and all(seen) and "order of the rows" in str(result.plan)
 
@@ -186,6 +187,7 @@ def test_a_solver_is_seen_through():
     assert "did not help" in found.plan.notes[0]
 
 
+@brief
 @pytest.mark.parametrize("kind", ["rows", "mean", "tied, in NumPy"])
 def test_calls_count_toward_the_budget(kind):
     rows, calls = [], []
@@ -197,7 +199,7 @@ def test_calls_count_toward_the_budget(kind):
     def note(status):
         calls.append((status.evals, len(rows), sum(rows)))
 
-    result = fit(mlp(3, 6, 2), reaching(), counted, guide=BRIEF, max_evals=1200, callback=note)
+    result = fit(mlp(3, 6, 2), reaching(), counted, guide=True, max_evals=1200, callback=note)
     evals, made, seen = np.subtract(calls[-1], calls[0])
     assert result.evals == 1200 and made <= 8 * evals and 0 < seen <= 200 * evals
 
@@ -214,13 +216,14 @@ PATHS = {
 }
 
 
+@brief
 @pytest.mark.parametrize("path", PATHS)
 def test_every_promise_holds(path, tmp_path):
     """It resumes exactly after a failure, on the model's own device, with frozen weights intact."""
     model, data = mlp(3, 6, 6, 2), reaching(60)
     model[2].requires_grad_(False)
     twin, start = copy.deepcopy(model), weights_of(model)
-    options = {"guide": BRIEF, "max_evals": 2500, "seed": 0, "validation": reaching(30)}
+    options = {"guide": True, "max_evals": 2500, "seed": 0, "validation": reaching(30)}
     with torch.device("meta"):
         whole = fit(model, data, PATHS[path](model), **options)
     left, loss_fn = [-1], PATHS[path](twin)
@@ -243,6 +246,8 @@ def test_every_promise_holds(path, tmp_path):
     assert weights_of(twin).equal(weights_of(model)) and weights_of(twin[2]).equal(start[24:66])
 
 
+@in_short_rounds
+@patch("psotrain.nn.methods.guided._ROUND_UPDATES", (1, 1))
 def test_a_tied_loss_gets_a_few_rows_of_a_loaders_large_batch():
     sizes = []
 
@@ -255,7 +260,7 @@ def test_a_tied_loss_gets_a_few_rows_of_a_loaders_large_batch():
         mlp(3, 6, 2),
         loader,
         tied,
-        guide=GuideSettings(round_updates=(1, 1), guide_share=(0, 0)),
+        guide=True,
         callback=at(1),
     )
     assert sizes.count(64) >= 256 and sizes.count(300) < 30

@@ -152,6 +152,7 @@ TWINS = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guide", [True, "backprop"])
 @pytest.mark.parametrize("name", TWINS)
 def test_a_model_trains_as_well_as_its_twin_that_is_spelled_another_way(name, guide):

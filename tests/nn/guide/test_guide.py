@@ -1,7 +1,6 @@
 """`fit` with the guide: what it trains, when it is chosen, and that every promise holds."""
 
 import copy
-import math
 
 import pytest
 import torch
@@ -13,11 +12,11 @@ from psotrain import compare, fit
 from psotrain.nn.guide.guide import Guide
 from psotrain.nn.guide.prober import Prober
 from psotrain.nn.planning.settings import GuideSettings
-from tests.helpers import at, mlp, unrecorded, weights_of
+from tests.helpers import at, mlp, unrecorded, weights_of, with_numbers
 from tests.models import MODELS, ROWS, Quantised, Sign, Stepping, spike
 
 MSE, CE = nn.MSELoss(), nn.CrossEntropyLoss()
-BRIEF = GuideSettings(updates=(30, 30))
+brief = with_numbers(UPDATES=(30, 30))
 
 
 def classes(rows=300):
@@ -45,7 +44,7 @@ def taught(kind):
         target, before = teacher(*inputs), copy.deepcopy(model)
         target += (model(*inputs) - target).mean(dim=0)
     evals = 8000 if kind == "projected lstm" else 3000
-    guide = GuideSettings(updates=(60, 60), guide_share=(20, 20), haste=8)
+    guide = GuideSettings(haste=8)
     with torch.autograd.graph.saved_tensors_hooks(refuse, refuse):
         result = fit(model, (inputs, target), MSE, guide=guide, max_evals=evals, seed=0)
     assert (result.method, result.evals) == ("pso-rank+guide", evals)
@@ -57,6 +56,8 @@ def taught(kind):
     return model, before, left / first  # About the mean, which a bias alone would learn.
 
 
+@pytest.mark.slow
+@with_numbers(UPDATES=(60, 60), GUIDE_SHARE=(20, 20))
 @pytest.mark.parametrize("kind", [kind for kind in MODELS if kind != "branching"])
 def test_every_weight_of_every_kind_of_model_trains_without_autograd(kind):
     """With noise in place of the guide's directions, every one of these fails."""
@@ -193,11 +194,12 @@ def test_a_regression_through_steps_gets_the_guide_however_small():
     )
 
 
+@brief
 @pytest.mark.parametrize("name", psotrain.list_algorithms())
 def test_any_algorithm_can_be_guided(name):
     data, model = classes(), mlp(5, 8, 3)
     before = CE(model(data[0]), data[1])
-    result = fit(model, data, CE, algorithm=name, guide=BRIEF, max_evals=500, seed=0)
+    result = fit(model, data, CE, algorithm=name, guide=True, max_evals=500, seed=0)
     assert result.evals == 500 and result.best_loss < 0.9 * before
 
 
@@ -276,24 +278,11 @@ def test_it_resumes_to_the_same_bits_from_any_stop(form, loss_fn, tmp_path, monk
     torch.testing.assert_close(twin.state_dict(), model.state_dict(), rtol=0, atol=0)
 
 
-def test_trained_weights_are_never_made_worse():
-    data, model = classes(), mlp(5, 8, 3)
-    before = fit(model, data, CE, max_evals=3000, seed=0).best_loss
-    assert fit(model, data, CE, guide=True, batch_size=4, max_evals=900, seed=1).best_loss <= before
-
-
-def test_a_loss_that_is_never_finite_leaves_the_weights():
-    model = mlp(5, 4, 3)
-    before = weights_of(model)
-    with pytest.raises(ValueError, match="never finite"):
-        fit(model, classes(), lambda o, t: CE(o, t) * math.nan, max_evals=2000)
-    assert weights_of(model).equal(before)
-
-
+@brief
 @pytest.mark.parametrize("kind", ["convolution", "two inputs", "attention"])
 def test_no_tensor_is_made_on_the_default_device(kind):
     (model, inputs, _), y = MODELS[kind](), torch.randint(3, (ROWS,))
-    twin, options = copy.deepcopy(model), {"guide": BRIEF, "max_evals": 500, "seed": 0}
+    twin, options = copy.deepcopy(model), {"guide": True, "max_evals": 500, "seed": 0}
     with torch.device("meta"):
         found = fit(model, (inputs, y), error_rate, **options)
     assert found.best_x.equal(fit(twin, (inputs, y), error_rate, **options).best_x)

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional
 
-from psotrain.nn.fit import job_of
-from psotrain.nn.guide.layers import Dense, Gains, Kernel, Table
-from psotrain.nn.guide.probed import Weights
+from psotrain.nn.fit import planned
+from psotrain.nn.guide.layers import Dense, Gains, Table
+from psotrain.nn.guide.probed import LooseWeights
 from psotrain.nn.kernels.modes import Unrolling
 from psotrain.swarm.random import Random
 from tests.helpers import CPU, mlp
@@ -83,22 +83,21 @@ CASES = {
     "conv1d": lambda: (*convolving(nn.Conv1d(3, 2, 3, stride=2, padding=1), 3, 7), Dense),
     "conv2d": lambda: (*convolving(nn.Conv2d(3, 2, (2, 3), dilation=(2, 1)), 3, 5, 5), Dense),
     "conv3d": lambda: (*convolving(nn.Conv3d(2, 2, 2), 2, 3, 3, 3), Dense),
-    "small kernel": lambda: (*convolving(nn.Conv2d(2, 2, 3, padding="same"), 2, 6, 7), Kernel),
+    "small kernel": lambda: (*convolving(nn.Conv2d(2, 2, 3, padding="same"), 2, 6, 7), Dense),
     "reflected": lambda: (
         *convolving(nn.Conv1d(1, 2, 3, padding=1, padding_mode="reflect"), 1, 9),
-        Kernel,
+        Dense,
     ),
 }
 
 
 def traced(model, x, y, loss_fn):
-    with job_of(model, (x, y), loss_fn, seed=0).read() as job:
-        return job.trace()
+    return guide_of(model, x, y, loss_fn).estimator.facts
 
 
 def guide_of(model, x, y, loss_fn, guide=True):
-    with job_of(model, (x, y), loss_fn, guide=guide, seed=0).read() as job:
-        return job.guide(facts := job.trace(), job.plan(facts).stages[0])
+    with planned(model, (x, y), loss_fn, guide=guide, seed=0) as (_, _, stages):
+        return stages.first.guide
 
 
 def probed(model, x, y, loss_fn, is_batched, probes=128):
@@ -131,7 +130,9 @@ def test_enough_probes_give_the_gradient(name, is_batched):
     MSE(model(x), y).backward()
     with torch.no_grad():
         layers = list(probed(model, x, y, MSE, is_batched))
-    assert type(layers[0][0]) is kind and not any(type(layer) is Weights for layer, _ in layers)
+    assert type(layers[0][0]) is kind and not any(
+        type(layer) is LooseWeights for layer, _ in layers
+    )
     for layer, directions in layers:
         for direction, gradient in zip(directions, gradients_of(layer), strict=False):
             assert_parallel(direction, gradient)
@@ -208,7 +209,7 @@ def error_rate(output, target):
 
 
 @pytest.mark.parametrize(
-    ("outputs", "target", "loss_fn", "stand_in"),
+    ("outputs", "target", "loss_fn", "surrogate"),
     [
         (3, "labels", error_rate, "cross-entropy"),
         (3, "labels", lambda o, t: (o.numpy().argmax(1) != t.numpy()).mean(), "cross-entropy"),

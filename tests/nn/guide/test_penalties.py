@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from psotrain import explain, fit
 from tests.helpers import mlp, weights_of
-from tests.nn.guide.test_any_loss import BRIEF, cosines, misses, reaching
+from tests.nn.guide.test_any_loss import brief, cosines, misses, reaching
 from tests.nn.guide.test_guide import classes
 
 PENALTIES = {
@@ -76,6 +76,7 @@ def test_no_surrogate_sets_a_smooth_penalty_on_a_smooth_loss_aside():
     )
 
 
+@brief
 def test_a_summed_simulator_that_fails_on_a_row_keeps_its_noise_its_penalty_and_its_size():
     (x, y), model = reaching(31), mlp(3, 8, 2)
 
@@ -90,6 +91,6 @@ def test_a_summed_simulator_that_fails_on_a_row_keeps_its_noise_its_penalty_and_
         lambda o, g: summed(o, g) + model[0].weight.norm(),
     )
     assert "and its penalty" in str(penalised)
-    found = fit(model := mlp(3, 8, 2), (x, y), summed, guide=BRIEF, max_evals=600, seed=0).best_loss
+    found = fit(model := mlp(3, 8, 2), (x, y), summed, guide=True, max_evals=600, seed=0).best_loss
     others = misses(model(x).detach(), y)[y != y.max()].sum()
     assert others < found < 10 * others + 5

@@ -13,8 +13,8 @@ from torch import nn
 from psotrain import explain, fit
 from tests.helpers import at, mlp
 from tests.nn.guide.test_any_loss import (
-    BRIEF,
     KINDS,
+    brief,
     misses,
     reaching,
 )
@@ -93,6 +93,7 @@ def test_a_slow_loss_gets_small_batches_from_its_measured_cost(monkeypatch):
     assert result.batch_size == 16 and 30 < clock[0] < 43 and result.best_loss < 0.3 * y.var()
 
 
+@brief
 @pytest.mark.parametrize("kind", ["rows", "mean", "tied, in NumPy"])
 def test_workers_give_the_same_run_from_other_processes(kind, tmp_path):
     def noting(output, goal):
@@ -102,7 +103,7 @@ def test_workers_give_the_same_run_from_other_processes(kind, tmp_path):
     data, model, options = (
         reaching(40),
         mlp(3, 6, 2),
-        {"guide": BRIEF, "callback": at(2), "seed": 0},
+        {"guide": True, "callback": at(2), "seed": 0},
     )
     alone = fit(copy.deepcopy(model), data, KINDS[kind][0], **options)
     assert fit(model, data, noting, workers=2, **options).best_x.equal(alone.best_x)
@@ -149,11 +150,12 @@ def test_a_simulator_that_never_succeeds_at_first_is_still_called_by_rows():
     assert "all probes at once" in str(plan)
 
 
+@brief
 def test_workers_do_not_cut_a_loss_that_scales_by_its_batch():
     def scaled(output, goal):
         return misses(output, goal) / goal.var().item()
 
     (x, y), model = reaching(40), mlp(3, 6, 2)
     x, y = x[y.argsort()], y.sort().values
-    result = fit(model, (x, y), scaled, workers=map, guide=BRIEF, callback=at(2), seed=0)
+    result = fit(model, (x, y), scaled, workers=map, guide=True, callback=at(2), seed=0)
     assert result.best_loss == pytest.approx(scaled(model(x).detach(), y).mean(), rel=1e-4)

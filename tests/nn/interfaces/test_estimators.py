@@ -19,6 +19,7 @@ from psotrain.nn.estimators import base, metrics
 from psotrain.nn.estimators.scorers import Scoring
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize("kind", [SwarmClassifier, SwarmRegressor])
 def test_scikit_learns_own_checks(kind):
@@ -29,7 +30,7 @@ def saying(kind, outputs):
     """An estimator whose network gives `outputs`, for scikit-learn's own scorers to judge."""
     model = kind()
     model.classes_ = np.arange(max(outputs.shape[1], 2))
-    model._mean, model._std, model._is_flat, model._outputs = 0, 1, False, lambda x: outputs
+    model._mean, model._spread, model._is_flat, model._outputs = 0, 1, False, lambda x: outputs
     return model
 
 
@@ -60,6 +61,7 @@ def overlapping(rows):
     return random.normal(size=(rows, 2)) + y[:, None] * [1.0, 0], y
 
 
+@pytest.mark.slow
 def test_it_is_trained_on_the_score_that_is_named():
     (x, y), test = overlapping(1500), overlapping(5000)
     plain, balanced = (

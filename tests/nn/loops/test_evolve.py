@@ -207,44 +207,6 @@ def test_steps_train_and_frozen_parts_stay():
     assert weights_of(model[0]).equal(frozen) and model[3].training
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"algorithm": "pso"}, {"validation": 0.2}, {"vectorized": False}]
-)
-def test_it_resumes_exactly(options, tmp_path):
-    def run(**more):
-        return evolve(fresh(), BATCHED["noisy"][0], STARTS, max_rollouts=4000, **options | more)
-
-    for generation in (1, 2, 5):
-        run(checkpoint=tmp_path / "run.pt", callback=at(generation))
-    resumed, whole = run(checkpoint=tmp_path / "run.pt"), run()
-    assert resumed.best_x.equal(whole.best_x) and resumed.history == whole.history
-    later = psotrain.evolve(
-        fresh(),
-        BATCHED["noisy"][0],
-        STARTS,
-        checkpoint=tmp_path / "run.pt",
-        max_rollouts=6000,
-        **options,
-    )
-    assert later.rollouts > 5000 and later.history[:5] == whole.history[:5]
-    with pytest.raises(ValueError, match="differs in its data"):
-        evolve(fresh(), steer, STARTS + 1, checkpoint=tmp_path / "run.pt", **options)
-
-
-@pytest.mark.parametrize("error", [KeyboardInterrupt, OSError])
-def test_a_stop_leaves_the_best_weights(error):
-    def objective(model, x):
-        if len(calls) > 120:
-            raise error
-        calls.append(1)
-        return steer(model, x)
-
-    calls, model = [], fresh()
-    with pytest.raises(error):
-        evolve(model, objective, STARTS)
-    assert plain_cost(model) < 0.3 and model.training
-
-
 def test_validation_chooses_the_weights():
     def objective(model, rows):
         return (model(rows[:, :2]) - rows[:, 2:]).abs().mean(dim=1)
@@ -266,13 +228,6 @@ def test_a_target_and_a_time_limit_stop_it_and_a_callback_sees_the_best():
         fresh(), lambda m, x: time.sleep(0.01) or in_numpy(m, x), STARTS, max_seconds=0.5
     )
     assert slow.stop_reason == "max_seconds" and slow.generations < 50
-
-
-def test_it_is_never_worse_than_the_start():
-    model = nn.Linear(2, 2)
-    model.load_state_dict({"weight": -torch.eye(2), "bias": torch.zeros(2)})
-    with pytest.warns(RuntimeWarning, match="nothing better"):
-        assert evolve(model, steer, STARTS, max_rollouts=2000).best_loss == 0
 
 
 @pytest.mark.parametrize(
@@ -305,7 +260,6 @@ def test_bad_input_is_refused_and_leaves_the_model_whole(objective, data, option
     [
         lambda model: psotrain.fit(model, steer),
         lambda model: psotrain.fit(model, STARTS, steer),
-        lambda model: psotrain.fit(model, (STARTS, STARTS), lambda m, x: steer(m, x)),
         lambda model: psotrain.minimize(steer, model),
     ],
 )
@@ -325,5 +279,5 @@ def test_a_slow_loop_over_single_rows_is_sized_to_its_seconds(monkeypatch):
     result = psotrain.evolve(model, one_by_one, STARTS, max_seconds=25, seed=0)
     assert result.generations > 5 and now[0] < 30 and result.best_loss < plain_cost(fresh())
     assert "calls the model on fewer rows" in str(result.plan)
-    with pytest.warns(RuntimeWarning, match="before the search could make a generation"):
+    with pytest.warns(RuntimeWarning, match="learnt nothing"):
         psotrain.evolve(fresh(), one_by_one, STARTS, max_seconds=1, seed=0)

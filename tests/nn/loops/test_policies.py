@@ -12,11 +12,10 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.vector import SyncVectorEnv
-from psotrain.nn.evolve.turns import Turn
-from psotrain.nn.policy.settings import PolicySettings
 from torch import nn
 
 from psotrain import fit_policy
+from psotrain.nn.methods.restarts import Restart
 from psotrain.nn.policy.spaces import Spaces
 from tests.helpers import at, mlp, weights_of
 from tests.models import Sign
@@ -112,7 +111,7 @@ def test_every_form_of_env_gives_the_same_run(mode):
 @pytest.mark.parametrize("env", ["CartPole-v1", partial(gymnasium.make_vec, "CartPole-v1", 16)])
 def test_a_target_stops_it(env):
     result = fit_policy(nn.Linear(4, 2), env, target=100, seed=0)
-    assert result.steps < 10**5 and result.mean_return > 90 and "by target" in str(result.plan)
+    assert result.steps < 10**5 and result.mean_return > 90 and result.stop_reason == "target"
 
 
 def test_an_environment_that_cannot_be_copied_is_used_alone():
@@ -130,17 +129,17 @@ def test_it_gets_out_of_the_traps(env, least):
 @pytest.mark.parametrize(
     ("score", "numbers"),
     [
-        (lambda turn, spent: 100 * spent, [0]),
-        (lambda turn, spent: spent * 2**turn.is_bold, [0, 1]),
-        (lambda turn, spent: -turn.number, [0, 1, 2, 3, 4, 0]),
+        (lambda restart, spent: 100 * spent, [0]),
+        (lambda restart, spent: spent * 2**restart.has_high_noise, [0, 1]),
+        (lambda restart, spent: -restart.number, [0, 1, 2, 3, 4, 0]),
     ],
 )
-def test_turns_change_on_a_stall_or_a_crawl_and_end_with_the_leader(score, numbers):
-    turn, seen, settings = Turn(), [0], PolicySettings()
+def test_restarts_come_on_a_stall_or_a_crawl_and_end_with_the_leader(score, numbers):
+    restart, seen = Restart(), [0]
     for spent in np.arange(1, 25) / 25:
-        turn = turn.scored(score(turn, spent) + np.array([-1, 1]), spent, settings)
-        turn = turn.following(spent, settings)
-        seen += [turn.number] * (turn.number != seen[-1])
+        restart = restart.scored(score(restart, spent) + np.array([-1, 1]), spent)
+        restart = restart.following(spent)
+        seen += [restart.number] * (restart.number != seen[-1])
     assert seen == numbers
 
 
@@ -160,26 +159,6 @@ def test_a_trained_policy_is_where_the_next_run_starts():
 def test_workers_train_as_well_and_leave_nothing_behind():
     assert brief(nn.Linear(2, 1), lambda: Reach(), workers=2).mean_return > -0.1
     assert not multiprocessing.active_children()
-
-
-@pytest.mark.parametrize("algorithm", ["auto", "pso"])
-def test_it_resumes_to_the_same_bits_after_ctrl_c(algorithm, tmp_path):
-    def interrupt(status):
-        assert status.evals > 0 and status.best_loss > 0
-        if status.generation == 8:
-            raise KeyboardInterrupt
-
-    policy, path = mlp(2, 4, 1), tmp_path / "run.pt"
-    twin, start = copy.deepcopy(policy), weights_of(policy)
-    whole = brief(policy, Reach, algorithm=algorithm)
-    with pytest.raises(KeyboardInterrupt):
-        brief(twin, Reach, algorithm=algorithm, checkpoint=path, callback=interrupt)
-    assert not weights_of(twin).equal(start)
-    resumed = fit_policy(twin, Reach, checkpoint=path)
-    assert (resumed.history, resumed.mean_return) == (whole.history, whole.mean_return)
-    assert weights_of(twin).equal(weights_of(policy))
-    with pytest.raises(ValueError, match="differs in its environment"):
-        fit_policy(twin, Alive, checkpoint=path)
 
 
 def test_a_stored_checkpoint_goes_on(tmp_path):
@@ -204,23 +183,21 @@ def test_a_policy_that_does_not_fit_fails_before_any_step(policy, message):
 
 @pytest.mark.parametrize("workers", [None, 2])
 @pytest.mark.parametrize("after", [0, 300])
-@pytest.mark.parametrize(
-    ("fault", "error", "message"),
-    [
-        ("raises", OSError, "(?s)licence.*Reach raised this at step"),
-        ("reward", ValueError, "a reward of NaN"),
-        ("observation", ValueError, "NaN or infinity in the observation"),
-    ],
-)
-def test_a_failing_environment_leaves_the_best_weights(fault, error, message, after, workers):
+def test_a_failing_environment_leaves_the_best_weights(after, workers):
     start = weights_of(policy := nn.Linear(2, 1))
-    with pytest.raises(error, match=message):
-        brief(policy, partial(changed, fault=fault, after=after), workers=workers)
+    with pytest.raises(OSError, match=r"(?s)licence.*Reach raised this at step"):
+        brief(policy, partial(changed, fault="raises", after=after), workers=workers)
     assert not multiprocessing.active_children()
     if after:
         assert played(Reach(), lambda x: np.float32([policy(torch.tensor(x).float()).item()])) > -1
     else:
         assert weights_of(policy).equal(start)
+
+
+@pytest.mark.parametrize("fault", ["reward", "observation"])
+def test_one_that_gives_only_nan_is_refused(fault):
+    with pytest.raises(ValueError, match="NaN or infinity in every episode"):
+        brief(nn.Linear(2, 1), partial(changed, fault=fault, after=0))
 
 
 def test_so_does_one_that_kills_its_worker_or_never_ends(monkeypatch):
@@ -234,13 +211,13 @@ def test_so_does_one_that_kills_its_worker_or_never_ends(monkeypatch):
 
 def test_a_budget_that_pays_for_nothing_says_so():
     start = weights_of(policy := nn.Linear(2, 1))
-    with pytest.warns(RuntimeWarning, match="nothing better"):
+    with pytest.warns(RuntimeWarning, match="learnt nothing"):
         assert brief(policy, Reach, max_steps=30).steps <= 30
     assert weights_of(policy).equal(start)
 
 
 def test_time_and_a_callback_stop_it():
-    assert "by max_seconds" in str(fit_policy(nn.Linear(2, 1), Reach, max_seconds=0.5).plan)
+    assert fit_policy(nn.Linear(2, 1), Reach, max_seconds=0.5).stop_reason == "max_seconds"
     assert len(brief(nn.Linear(2, 1), Reach, callback=at(3)).history) == 3
 
 

@@ -4,13 +4,13 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from psotrain.nn.evolve.coordinates import Coordinates, Observer
-from psotrain.nn.evolve.settings import EvolveSettings
 from torch import nn
 from torch.nn import functional
 
+from psotrain.nn.evolve.noise import LoopNoise
 from psotrain.nn.evolve.population import Population
 from psotrain.nn.model.network import Network
+from psotrain.nn.scaling.layers import Observer
 from psotrain.swarm.random import Random
 from tests.helpers import CPU, mlp
 
@@ -73,18 +73,18 @@ def test_each_row_has_the_weights_that_its_noise_stands_for(name, pairs):
     network, random = Network(model), Random(0, CPU, torch.float64)
     with Observer(network) as seen:
         call(model, 3 * x + 1)
-    coordinates = Coordinates(network, seen.layers(), EvolveSettings())
-    coordinates.measure(seen, random)
-    assert bool(coordinates.layers) == is_low_rank
+    noise = LoopNoise(network, {name: x.bias for name, x in seen.samples().items()})
+    noise.measure(seen.samples(), random)
+    assert bool(noise.layers) == is_low_rank
     points = network.read() + random.normal(centres, network.layout.dim)
-    probes = coordinates.draw(random.uniform(centres), pairs, random)
-    with Population(network, len(x), *coordinates.for_rows(points, probes)):
+    probes = noise.draw(random.uniform(centres), pairs, random)
+    with Population(network, len(x), *noise.for_rows(points, probes)):
         found = call(model, x)
     for row in range(len(x)):
         centre, side, pair = torch.unravel_index(torch.tensor(row), (centres, 2, pairs))
         shares = torch.zeros(centres, pairs).double()
         shares[centre, pair] = 1 - 2 * side
-        network.write(points[centre] + coordinates.combined(probes, shares))
+        network.write(points[centre] + noise.combined(probes, shares))
         torch.testing.assert_close(found[row], call(model, x)[row])
 
 
@@ -98,8 +98,8 @@ def test_noise_of_one_moves_a_layer_s_outputs_by_one_in_any_units():
     network, random = Network(layer), Random(0, CPU, torch.float32)
     with Observer(network) as seen:
         plain = layer(x)
-    coordinates = Coordinates(network, seen.layers(), EvolveSettings())
-    coordinates.measure(seen, random)
-    probes = coordinates.draw(torch.ones(1), 120, random)
-    with Population(network, 240, *coordinates.for_rows(network.read()[None], probes)):
+    noise = LoopNoise(network, {name: x.bias for name, x in seen.samples().items()})
+    noise.measure(seen.samples(), random)
+    probes = noise.draw(torch.ones(1), 120, random)
+    with Population(network, 240, *noise.for_rows(network.read()[None], probes)):
         assert (layer(x) - plain).std() == pytest.approx(1, rel=0.2)

@@ -81,7 +81,7 @@ def test_a_resumed_run_follows_a_changed_reward_and_a_higher_target(tmp_path):
     second = train(Side, checkpoint=tmp_path / "run.pt", target=6)
     assert second.steps > first.steps
     third = train(lambda: Side(-1), checkpoint=tmp_path / "run.pt", max_steps=9000)
-    assert "another return" in str(third.plan) and third.mean_return > -45.6
+    assert "another loss" in str(third.plan) and third.mean_return > -45.6
 
 
 def test_workers_close_what_they_opened_and_need_no_registry(tmp_path):

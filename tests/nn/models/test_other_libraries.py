@@ -9,6 +9,8 @@ from torch import nn
 from psotrain import fit
 from tests.helpers import mlp
 
+pytestmark = pytest.mark.slow
+
 
 def imported(name):
     with warnings.catch_warnings(action="ignore"):
@@ -62,7 +64,7 @@ def test_brevitas(guide):
         layers.QuantReLU(bit_width=3),
         layers.QuantLinear(32, 3, weight_bit_width=3),
     )
-    assert trained(model, guide=guide).evaluator != "loop" or torch.__version__ < "2.7"
+    assert trained(model, guide=guide).evaluator != "loop"
 
 
 @pytest.mark.filterwarnings("ignore:Please use quant_min", "ignore::DeprecationWarning")

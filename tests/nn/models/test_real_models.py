@@ -6,13 +6,13 @@ import io
 import pytest
 import snntorch
 import torch
-from psotrain.nn.phases.trainer import SwarmTrainer
 from sklearn.datasets import load_diabetes
 from sklearn.metrics import r2_score
 from torch import nn
 
 from examples.curve import Cooling
 from psotrain import SwarmOptimizer, SwarmRegressor, fit
+from psotrain.nn.methods.stages import Stages
 from tests.helpers import at, mlp, weights_of
 
 MSE, CE = nn.MSELoss(), nn.CrossEntropyLoss()
@@ -105,9 +105,9 @@ def test_a_callback_sees_the_best_weights_and_changes_nothing(guide):
 
 
 def test_a_callback_that_does_not_look_costs_no_weights(monkeypatch):
-    calls, candidates = [], SwarmTrainer.candidates
-    monkeypatch.setattr(SwarmTrainer, "_broken_short_cut", lambda _: "")
-    monkeypatch.setattr(SwarmTrainer, "candidates", lambda s: calls.append(1) or candidates(s))
+    calls, candidates = [], Stages.candidates
+    monkeypatch.setattr(Stages, "_broken_short_cut", lambda _: "")
+    monkeypatch.setattr(Stages, "candidates", lambda s: calls.append(1) or candidates(s))
     fit(mlp(3, 3), classes(), CE, max_evals=600, callback=lambda status: status.best_loss < 0)
     assert len(calls) == 1
 
