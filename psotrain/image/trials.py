@@ -44,7 +44,7 @@ class Trial:
 def default_evals(method: Method) -> int | None:
     if method.is_guided:
         return None  # `fit` chooses it, since a step's cost follows the image's size.
-    return (_GRADIENT_EVALS if method.uses_gradient else DEFAULT_EVALS)[method.readout]
+    return (_GRADIENT_EVALS if method.rule is None else DEFAULT_EVALS)[method.readout]
 
 
 def training_blocks(train: Picture, tested_on_itself: bool, seed: int) -> Tensor:

@@ -2,8 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch.utils.data import DataLoader
@@ -12,6 +13,7 @@ from psotrain.nn.backprop.estimator import BackpropEstimator
 from psotrain.nn.backprop.losses import has_gradient
 from psotrain.nn.data.form import Signature
 from psotrain.nn.data.loaders import refuse_shards
+from psotrain.nn.ensemble.method import Ensemble
 from psotrain.nn.guide.estimator import Estimator
 from psotrain.nn.guide.guide import Guide
 from psotrain.nn.methods.base import SwarmMethod
@@ -21,22 +23,28 @@ from psotrain.nn.methods.guided import Guided
 from psotrain.nn.methods.stages import Stages
 from psotrain.nn.methods.subspace import SubspaceSearch
 from psotrain.nn.methods.swarm import SwarmSearch
+from psotrain.nn.planning.ensemble_rules import EnsembleSize
 from psotrain.nn.planning.options import Options, read_options
 from psotrain.nn.planning.plan import Choices, Stage
 from psotrain.nn.planning.planner import make_plan
+from psotrain.nn.run.method import Method
 from psotrain.nn.run.opening import Run
+from psotrain.nn.scoring.outputs import run_remotely
+from psotrain.nn.supervised.outputs import DataOutputs
 from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.nn.supervised.task import DataTask
 from psotrain.nn.tracing.facts import Facts
 from psotrain.nn.tracing.trace import trace
 from psotrain.running.workers import mapping
+from psotrain.swarm.accounting.budget import SpentError
 
 _FOR_A_LOOP = "For an objective that calls the model itself, use evolve(model, objective, data)."
 
 
 def build(run: Run, given: Mapping[str, Any]) -> tuple[DataTask, Stages]:
     """`given` holds the arguments of `fit`."""
-    options = read_options(given, run.budget, run.file.earlier)
+    max_calls = run.file.limits["max_calls"]
+    options = read_options(given, run.budget, run.file.earlier, max_calls)
     setup = _read(run, given["data"], given["loss_fn"], given["batch_size"])
     facts = _trace(run, setup, options)
     choices = make_plan(facts, options)
@@ -45,13 +53,20 @@ def build(run: Run, given: Mapping[str, Any]) -> tuple[DataTask, Stages]:
     setup = setup.arranged(choices.solves, choices.batch_size)
     setup.ridge = run.file.recall("ridge", None) or (0.0 if run.file.state else setup.ridge)
     choices = replace(choices, notes=(*choices.notes, *_admit(run, setup, options)))
-    run.budget.max_evals = choices.max_evals
-    _hire_workers(run, setup, options)
+    if max_calls is None or choices.max_evals == 1:
+        run.budget.max_evals = choices.max_evals
+    pool = _hire_workers(run, setup, options, choices.stages[0])
     task = DataTask(setup, run.budget, run.team, run.options.patience)
     task.compiles, task.has_callback = run.options.compile, run.options.callback is not None
     task.closing_seconds = choices.closing_seconds
+    if max_calls:
+        task.spare_calls(run.file.state is not None)
+        if run.network.calls.left <= 0 and run.file.state is None:
+            raise SpentError
 
-    def make(stage: Stage, is_first: bool) -> SwarmMethod:
+    def make(stage: Stage, is_first: bool) -> Method:
+        if stage.ensemble:
+            return _ensemble(task, stage, facts, pool)
         particles = run.options.particles if is_first else None
         known = _trace(run, setup, options) if stage.is_plain and stage.follows else facts
         return _method(task, choices, stage, particles, known, options)
@@ -59,7 +74,14 @@ def build(run: Run, given: Mapping[str, Any]) -> tuple[DataTask, Stages]:
     def replan() -> Stage:
         anew = _trace(run, setup, options)
         is_guided = bool(choices.stages[0].follows) and not anew.obstacle
-        plain = replace(options, guide=is_guided, solves=choices.solves, workers=1, subspace=0)
+        plain = replace(
+            options,
+            ensemble=bool(choices.stages[0].ensemble),
+            guide=is_guided,
+            solves=choices.solves,
+            workers=1,
+            subspace=0,
+        )
         return make_plan(anew, replace(plain, keeps_batches=True)).stages[-1]
 
     return task, Stages(task, choices, make, replan)
@@ -79,7 +101,8 @@ def _read(run: Run, data: Any, loss_fn: Any, batch_size: int | None) -> Training
 
 def _trace(run: Run, setup: TrainingSetup, options: Options) -> Facts:
     test = has_gradient if options.backprop else None
-    facts = trace(setup.traits, setup.source, setup.path, options.guide is not False, test)
+    is_open = options.guide is not False or options.ensemble is not False
+    facts = trace(setup.traits, setup.source, setup.path, is_open, test)
     if any(run.team.gather(lambda: setup.traits.of_loss.noise > 0)) and run.team.size > 1:
         facts = replace(facts, obstacle="the ranks cannot agree on noise that no seed reaches")
     closing = setup.closing_seconds() if run.budget.max_seconds else 0.0
@@ -106,12 +129,26 @@ def _admit(run: Run, setup: TrainingSetup, options: Options) -> list[str]:
     return notes
 
 
-def _hire_workers(run: Run, setup: TrainingSetup, options: Options) -> None:
+def _hire_workers(
+    run: Run, setup: TrainingSetup, options: Options, stage: Stage
+) -> Callable | None:
+    """Give them a loss that leaves torch. Return those for the ensemble's opaque model."""
+    hire = partial(mapping, workers=run.options.workers, is_overdue=run.budget.is_overdue)
+    if stage.ensemble and setup.path == "loop" and run.network.device.type == "cpu":
+        return run.undo.enter_context(hire(partial(run_remotely, run.network), has_state=True))
     if not (loss := setup.traits.loss).traceable:
-        pool = mapping(loss.call, run.options.workers, run.budget.is_overdue)
+        pool = hire(loss.call, has_state=loss.is_seeded)
         loss.pool, loss.workers = run.undo.enter_context(pool), options.workers
         loss.reads_model = setup.traits.of_loss.reads_model
         run.undo.callback(setattr, loss, "pool", None)
+    return None
+
+
+def _ensemble(task: DataTask, stage: Stage, facts: Facts, pool: Callable | None) -> Ensemble:
+    size = EnsembleSize(*stage.ensemble)
+    surrogate = (facts.surrogate[1], facts.output_axes) if facts.surrogate else None
+    box = DataOutputs(task, size, stage.box, surrogate if stage.has_surrogate else None, pool)
+    return Ensemble(box, size)
 
 
 def _method(

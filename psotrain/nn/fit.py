@@ -38,12 +38,14 @@ class FitResult(TrainingResult):
         readout: Whether the last layer was found by "search" or by least squares, "solve".
         subspace: The names of the weights that were searched in a moving subspace.
         batch_size: The rows in a batch, or None for all of them.
+        calls: How many times the model was run, with one set of weights on one batch.
     """
 
     evaluator: str
     readout: str
     subspace: tuple[str, ...]
     batch_size: int | None
+    calls: int
 
 
 def fit(
@@ -55,6 +57,7 @@ def fit(
     guide: bool | str = "auto",
     particles: int | None = None,
     max_evals: int | None = None,
+    max_calls: int | None = None,
     max_seconds: float | None = None,
     batch_size: int | None = None,
     readout: str = "auto",
@@ -71,7 +74,7 @@ def fit(
     distributed: bool = False,
     compile: bool = False,
 ) -> FitResult:
-    """Train `model` with a swarm, starting from its weights and leaving the best ones in it.
+    """Train `model` without gradients, starting from its weights and leaving the best ones in it.
 
     Ctrl-C, SIGTERM and an exception from the loss also leave the best weights, and are passed on.
 
@@ -83,18 +86,24 @@ def fit(
         loss_fn: `loss_fn(output, target)` gives a number to minimise, or one for each row, whose
             mean is then the loss. It needs no gradient, and may leave torch; see docs/losses.md.
             Leave it out if the model returns its own loss.
-        algorithm: "auto" is PSO-rank, with whichever helper pays: `result.plan` says which.
-            Otherwise a name from `list_algorithms()`, an `Algorithm`, or "mine.py:Mine".
+        algorithm: "auto" is PSO-rank with the guide where the layers can be seen, the "ensemble"
+            where only the outputs can, and else a swarm alone: `result.plan` says which.
+            Otherwise "ensemble", a name from `list_algorithms()`, an `Algorithm`, or
+            "mine.py:Mine".
         guide: Whether the swarm searches along moves that each row's own loss suggests, which is
             what trains larger networks. "auto" uses it where it pays, unless you name an
             algorithm or a subspace. True refuses a model that it cannot train, and says why.
             Both use forward passes only. "backprop" takes those moves from the chain rule, with
             measured slopes through steps: it is not gradient-free, and is often far faster.
         particles: The size of the swarm. The default is the algorithm's own, or 12 with the guide.
+            For the ensemble, it is the fresh directions of a generation.
         max_evals: The most sets of weights to score. The guide's probes count by the share of a
             batch that they see, and a call of a loss that leaves torch as an eighth at least. With
-            no limit given: 60,000; 24,000 with a solved readout; and with the guide, the cost of
-            3,000 updates or ten epochs, whichever is more.
+            no limit given: 60,000; 24,000 with a solved readout; 40 for each weight with the
+            ensemble, from 6,000 to 24,000; and with the guide, the cost of 3,000
+            updates or ten epochs, whichever is more.
+        max_calls: The most times that the model may be run, with one set of weights on one batch.
+            Trials, probes, checks and the last passes all count, so it is the limit for a device.
         max_seconds: The time allowed for the whole call, with its set-up and its last passes over
             the rows. The plan says if those alone need more.
         batch_size: The rows to score on at a time. The default is all of them, but 512 with a
@@ -104,16 +113,17 @@ def fit(
             solves where that is exact: with `nn.MSELoss()` or `F.mse_loss`, on full batches.
         subspace: The number of directions in which to search each wider linear layer at a time,
             or 0 to search all its weights. The default is 16, for layers wide enough that it pays.
-        bounds: `(low, high)` runs the algorithm exactly as it was published, under the name
-            "pso-rank+box": the weights start uniformly in that box and stay there, with no
-            whitening, step control or helper. It is for reproducing papers, and trains far worse.
+        bounds: `(low, high)` for every weight. The ensemble keeps to them, and "auto" picks it for
+            a model that leaves torch. A swarm then runs exactly as it was published, under the
+            name "pso-rank+box": the weights start uniformly in that box, with no whitening, step
+            control or helper. That is for reproducing papers, and trains far worse.
         validation: Held-out data, in any form that `data` takes, or a share of the rows to hold
             out, such as 0.2. The weights that do best on it are the ones kept, and training stops
             early once that no longer improves.
         patience: The generations to wait for such an improvement; `math.inf` never stops. The
             default is as many as the last one took to reach, and at least 30 checks.
-        workers: Spreads the calls of a loss that leaves torch over this many processes (-1 for all
-            cores), or over a map-like callable such as `pool.map`.
+        workers: Spreads the calls of a loss that leaves torch, or the ensemble's calls of such a
+            model, over this many processes (-1 for all cores), or over a map such as `pool.map`.
         seed: Makes the run repeatable. The global random state is neither used nor changed.
         device: Where to train. The model goes back to its own device afterwards.
         checkpoint: A file to save to from time to time and on any stop, and to resume from. A
@@ -140,6 +150,7 @@ def fit(
         readout="search" if task.setup.readout is None else "solve",
         subspace=task.subspace,
         batch_size=task.setup.source.batch_size,
+        calls=task.network.calls.made,
     )
 
 

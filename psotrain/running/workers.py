@@ -1,7 +1,9 @@
 """Spreads the calls of a slow function over processes."""
 
+import os
 import pickle
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -26,8 +28,15 @@ class _OnArrays:
     """Arrays travel between the processes: a pickled tensor would take a shared-memory file."""
 
     f: Callable[[Any], Any]
+    owner: tuple[int, int] | None = None
+    """The process and the thread that made it, if no other thread there may call it."""
 
     def __call__(self, item: Any) -> Any:
+        if self.owner and os.getpid() == self.owner[0] and threading.get_ident() != self.owner[1]:
+            raise ValueError(
+                "workers is a map over threads, which would share one model and one random "
+                "generator: give a number of processes, or a map over processes"
+            )
         tensors = map_tensors(lambda x: torch.from_numpy(x.copy()), item, np.ndarray)
         try:
             return _as_arrays(self.f(tensors))
@@ -80,16 +89,18 @@ def count_of(workers: Workers | None) -> int:
 @contextmanager
 def mapping(
     f: Callable[[Any], Any], workers: Workers | None, is_overdue: Callable[[], bool] = bool,
-    timeout: float | None = None,
+    timeout: float | None = None, has_state: bool = False,
 ) -> Iterator[Callable[[Any], list] | None]:  # fmt: skip
     """Yield a function that returns `f` of each item, if there are `workers`, as in SciPy.
 
-    Where a worker of ours dies or is given up on, the result is a `Lost`.
+    Where a worker of ours dies or is given up on, the result is a `Lost`. An `f` that `has_state`,
+    such as a model to load weights into, is refused to threads.
     """
     if callable(workers):
         if timeout is not None:
             raise ValueError("timeout needs workers to be a number, since a map cannot be stopped")
-        yield lambda items: list(workers(_OnArrays(f), list(map(_as_arrays, items))))
+        each = _OnArrays(f, (os.getpid(), threading.get_ident()) if has_state else None)
+        yield lambda items: list(workers(each, list(map(_as_arrays, items))))
     elif (count := count_of(workers)) == 1 and timeout is None:
         yield None
     else:

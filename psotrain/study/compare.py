@@ -56,12 +56,12 @@ def compare(
 
     Args:
         model: As for `fit`, like `data`, `loss_fn`, `batch_size`, `device` and `progress`.
-        methods: Gradient-free: "auto", which is what `fit` would run; an algorithm, by name, as an
-            object or as "mine.py:Mine"; or its name with "+guide", "+readout" or "+box". With
-            gradients: its name with "+backprop", as `fit(guide="backprop")`; "bp", "adam",
-            "adam+readout" and "pso-bp"; "ste", which is Adam straight through any sign, round or
-            floor; and "perturbed", which is Adam with the loss's gradient taken from noise at the
-            model's outputs. The others are tested against the first.
+        methods: Gradient-free: "auto", which is what `fit` would run; "ensemble"; an algorithm, by
+            name, as an object or as "mine.py:Mine"; or its name with "+guide", "+readout" or
+            "+box". With gradients: its name with "+backprop", as `fit(guide="backprop")`; "bp",
+            "adam", "adam+readout", "lbfgs" and "pso-bp"; "ste", which is Adam straight through any
+            sign, round or floor; and "perturbed", which is Adam with the loss's gradient taken from
+            noise at the model's outputs. The others are tested against the first.
         seeds: How many runs to make of each method, or their seeds. Each has a split of its own.
             The first starts from the model's weights. The others start from a shuffle of those,
             unless the model is already trained.
@@ -182,7 +182,7 @@ def _plans(
     """Return what `fit` makes of each method. One that it refuses fails here, before any run."""
     plans = {}
     for method in (method for method in chosen if not method.uses_gradient):
-        options = method.options | limits | {"algorithm": method.rule or "auto", "seed": 0}
+        options = method.options | limits | {"algorithm": method.rule or method.name, "seed": 0}
         with planned(model, data, loss_fn, **options) as (_, _, stages):
             plans[method.name] = stages.choices
     return plans

@@ -12,13 +12,15 @@ from psotrain.nn.baselines.training import Aids, Checks, Trained, train_baseline
 from psotrain.nn.fit import fit
 from psotrain.nn.model.losses import LossFn
 from psotrain.nn.model.network import Network
-from psotrain.nn.planning.names import split_name
+from psotrain.nn.planning.names import ENSEMBLE, split_name
 from psotrain.nn.planning.options import DEFAULT_BOX
 from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.support import checks
 from psotrain.swarm.rules.algorithm import Algorithm
 
 BASELINES = ("bp", "adam", "adam+readout", "pso-bp", "ste", "perturbed")
+_WHOLE = ("auto", ENSEMBLE)
+"""The gradient-free methods that are no swarm's."""
 _HELPERS: dict[str, dict[str, Any]] = {
     "": {},
     "+readout": {"readout": "solve"},
@@ -30,7 +32,7 @@ _HELPERS: dict[str, dict[str, Any]] = {
 
 
 class Method:
-    """An algorithm, alone or with a helper's suffix; "auto"; or a baseline.
+    """An algorithm, alone or with a helper's suffix; "auto"; "ensemble"; or a baseline.
 
     Args:
         readout: That of `fit`, for an algorithm without a suffix.
@@ -43,9 +45,9 @@ class Method:
             base, self.helper = split_name(given)
             if ":" not in given:
                 swarms = [name + suffix for suffix in _HELPERS for name in list_algorithms()]
-                checks.one_of("method", given, [*swarms, *BASELINES, "auto"])
+                checks.one_of("method", given, [*swarms, *BASELINES, *_WHOLE])
             self.name = given
-            self.rule = None if given in (*BASELINES, "auto") else resolve(base)
+            self.rule = None if given in (*BASELINES, *_WHOLE) else resolve(base)
         if self.rule is not None:
             self.name = self.rule.label + self.helper
         plain = self.rule is not None and not self.helper
@@ -93,7 +95,7 @@ class Method:
             return train_baseline(self.name, setup, max_evals, max_seconds, progress, aids)
         seen = Checks()
         result = fit(
-            model, data, loss_fn, algorithm=self.rule or "auto", **self.options, seed=seed,
+            model, data, loss_fn, algorithm=self.rule or self.name, **self.options, seed=seed,
             max_evals=max_evals, max_seconds=max_seconds, batch_size=batch_size,
             validation=validation, patience=math.inf, particles=particles, progress=progress,
             callback=None if validation is None else seen,

@@ -16,6 +16,7 @@ from psotrain.nn.data.splitting import held_out_rows
 from psotrain.nn.estimators.metrics import Score
 from psotrain.nn.estimators.scorers import Scoring
 from psotrain.nn.fit import fit
+from psotrain.running.migrations.results import migrated_estimator
 from psotrain.support import checks
 from psotrain.support.seeding import seeded
 
@@ -33,15 +34,17 @@ class SwarmEstimator(BaseEstimator):
         max_evals: int | None = None,
         random_state: int | np.random.RandomState | None = None,
         guide: bool | str = "auto",
+        algorithm: str = "auto",
     ) -> None:
         self.hidden_layer_sizes = hidden_layer_sizes
         self.scoring = scoring
         self.max_evals = max_evals
         self.random_state = random_state
         self.guide = guide
+        self.algorithm = algorithm
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"guide": "auto"} | state)  # An older pickle has none.
+        super().__setstate__(migrated_estimator(state))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -90,6 +93,7 @@ class SwarmEstimator(BaseEstimator):
             model,
             data,
             loss_fn,
+            algorithm=self.algorithm,
             guide=self.guide,
             max_evals=_EVALS_FOR_FEW_ROWS if is_tiny and self.max_evals is None else self.max_evals,
             validation=validation,

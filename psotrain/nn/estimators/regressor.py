@@ -26,6 +26,7 @@ class SwarmRegressor(RegressorMixin, SwarmEstimator):
         max_evals: The budget, as in `fit`.
         random_state: Makes the result repeatable.
         guide: As for `fit`. The default is gradient-free, and "backprop" is not.
+        algorithm: As for `fit`, such as "ensemble".
 
     Attributes:
         coefs_: Each layer's weights, for features as they were given. `intercepts_` has the biases.

@@ -14,8 +14,10 @@ from torch import nn
 from psotrain.algorithms.registry import PSO_RANK, recall
 from psotrain.nn.data.form import Signature
 from psotrain.nn.data.splitting import held_out_rows
+from psotrain.nn.ensemble.method import Ensemble
 from psotrain.nn.evolve.noise import LoopNoise
 from psotrain.nn.evolve.objective import BatchedCalls, SequentialCalls
+from psotrain.nn.evolve.residuals import Residuals
 from psotrain.nn.evolve.rollouts import CENTRES, ROWS_IN_A_CALL, Rollouts
 from psotrain.nn.evolve.starts import Starts
 from psotrain.nn.evolve.task import DEFAULT_ROLLOUTS, OBSERVED_ROWS, ObjectiveTask
@@ -23,7 +25,7 @@ from psotrain.nn.methods.mirrored import Mirrored
 from psotrain.nn.methods.swarm import SwarmSearch
 from psotrain.nn.model.modes import in_eval_mode
 from psotrain.nn.model.network import Network
-from psotrain.nn.planning.names import split_name
+from psotrain.nn.planning.names import ENSEMBLE, split_name
 from psotrain.nn.run.method import Method
 from psotrain.nn.run.opening import Run
 from psotrain.nn.scaling.layers import Observer
@@ -39,14 +41,16 @@ _MIN_UPDATES = 200
 
 
 def build(
-    run: Run, objective: Callable, data: object, vectorized: bool | str
+    run: Run, objective: Callable, data: object, vectorized: bool | str, residuals: bool
 ) -> tuple[ObjectiveTask, Method]:
     _check_objective(objective, data)
     run.undo.enter_context(in_eval_mode(run.network.model))
     starts, held_out = _starts(data, run)
-    task = _task(run, SequentialCalls(objective, run.network, starts), held_out, vectorized)
+    residuals = checks.flag("residuals", residuals or run.file.earlier.get("residuals", False))
+    sequential = SequentialCalls(objective, run.network, starts, residuals)
+    task = _task(run, sequential, held_out, vectorized)
     if count_of(workers := run.options.workers) > 1:
-        pool = mapping(_remote(task.sequential), workers, run.budget.is_overdue)
+        pool = mapping(_remote(task.sequential), workers, run.budget.is_overdue, has_state=True)
         task.rollouts.pool = run.undo.enter_context(pool)
     return task, _method(run, task)
 
@@ -99,7 +103,16 @@ def _task(
 
 def _method(run: Run, task: ObjectiveTask) -> Method:
     particles, (name, helper) = run.options.particles, split_name(run.options.algorithm, ["+guide"])
-    task.is_guided = bool(helper)
+    task.is_guided, has_residuals = bool(helper), task.sequential.has_residuals
+    was_ensemble = run.file.earlier.get("algorithm", ENSEMBLE) == ENSEMBLE
+    if name == ENSEMBLE or (name == "auto" and has_residuals and was_ensemble and not helper):
+        if not has_residuals:
+            raise ValueError(
+                "the ensemble needs more than a cost: return residuals, with residuals=True"
+            )
+        box = Residuals(task, particles and checks.count("particles", particles, 2))
+        task.share_out(box.size.particles, box.size.particles * box.size.rows)
+        return Ensemble(box, box.size)
     if name == "auto":
         # With one steady number for few weights, there are no rows for pairs to learn from.
         is_small = task.rollouts.count == 1 and len(task.start) <= _MAX_FOR_CMA and task.is_steady
@@ -138,7 +151,7 @@ def _remote(sequential: SequentialCalls) -> SequentialCalls:
     if network.device == cpu:
         return sequential
     starts = sequential.starts and Starts(sequential.starts.parts, cpu)
-    return SequentialCalls(sequential.function, Network(copy.deepcopy(network.model).cpu()), starts)
+    return replace(sequential, network=Network(copy.deepcopy(network.model).cpu()), starts=starts)
 
 
 def _is_opaque(model: nn.Module) -> bool:

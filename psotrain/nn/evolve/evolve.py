@@ -38,6 +38,7 @@ def evolve(
     objective: Callable[..., Any],
     data: object = None,
     *,
+    residuals: bool = False,
     algorithm: str | Algorithm = "auto",
     particles: int | None = None,
     max_rollouts: int | None = None,
@@ -65,6 +66,8 @@ def evolve(
             weights for each row. With no data, `objective(model)` returns one number.
         data: The rows, such as starting states: a tensor, an array, a frame, a list or a `Dataset`,
             or a tuple or a dict of those. The objective gets some of them in the same form.
+        residuals: Says that the objective returns residuals of any shape, such as the misses of a
+            measured trajectory. The cost is their mean square, and "auto" runs the "ensemble".
         algorithm: "auto" follows mirrored probes, whose noise and step PSO-rank decides; with no
             data, no noise and up to 500 weights it is CMA-ES. A name from `list_algorithms()`, or
             an object from `psotrain.algorithms`, searches the weights alone. With "+guide" after
@@ -104,5 +107,7 @@ def evolve(
         True
     """
     options = RunOptions.of("evolve", "rollouts", locals())
-    for_loop = partial(build, objective=objective, data=data, vectorized=vectorized)
+    for_loop = partial(
+        build, objective=objective, data=data, vectorized=vectorized, residuals=residuals
+    )
     return EvolveResult(**vars(train(model, options, for_loop)[0]))

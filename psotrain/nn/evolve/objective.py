@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,31 +15,38 @@ from psotrain.nn.evolve.starts import Starts
 from psotrain.nn.model.calls import as_numbers
 from psotrain.nn.model.memory import Snapshot
 from psotrain.nn.model.network import Network, Weights
-from psotrain.support.nested import tensors_in
+from psotrain.nn.scoring.outputs import flattened
+from psotrain.support.nested import map_tensors, tensors_in
 from psotrain.support.seeding import seeded_everywhere
 
-ObjectiveCall = tuple[Tensor, Tensor, int]
-"""One set of weights, the numbers of its rows, and a seed."""
+ObjectiveCall = tuple
+"""One set of weights, the numbers of its rows, a seed, and perhaps False to keep the residuals."""
 
 
 @dataclass
 class SequentialCalls:
-    """One call for one set of weights. It is what a worker gets."""
+    """One call for one set of weights. It is what a worker gets.
+
+    Attributes:
+        row_size: How many residuals the objective has given for a row, if it `has_residuals`.
+    """
 
     function: Callable
     network: Network
     starts: Starts | None
+    has_residuals: bool = False
+    row_size: int = 1
 
     def __call__(
         self, call: ObjectiveCall, watcher: AbstractContextManager | None = None
     ) -> Tensor:
         """Return a cost for each row, or one for them all."""
-        weights, rows, seed = call
+        weights, rows, seed, *reduces = call
         given = () if self.starts is None else (self.starts.take(rows),)
         self.network.write(weights)
         with self.afresh(seed), watcher or nullcontext():
             found = self.function(self.network.model, *given)
-        return self.costs(found, len(rows) if given else None)
+        return self.costs(found, len(rows) if given else None, *reduces)
 
     @contextmanager
     def afresh(self, seed: int) -> Iterator[None]:
@@ -50,8 +58,12 @@ class SequentialCalls:
         finally:
             snapshot.restore()
 
-    def costs(self, found: Any, rows: int | None) -> Tensor:
+    def costs(self, found: Any, rows: int | None, reduces: bool = True) -> Tensor:
         like = next(iter(self.network.parameters.values()))
+        if self.has_residuals:
+            residuals = _by_rows(found, rows, like)
+            self.row_size = max(residuals.numel() // (rows or 1), 1)
+            return residuals.square().mean(dim=1) if reduces else residuals
         is_list = isinstance(found, list) and len(tensors_in(found)) == len(found) > 0
         costs = as_numbers(torch.stack(found) if is_list else found, like, "the objective")
         if costs.numel() == 1 or (rows is None and costs.numel()):
@@ -85,21 +97,29 @@ class BatchedCalls:
 
     def __call__(
         self, weights: Weights, factors: Mapping[str, Factors], rows: Tensor, seed: int,
-        records: bool = True,
+        records: bool = True, reduces: bool = True,
     ) -> Tensor:  # fmt: skip
-        arguments = weights, factors, self.starts.take(rows), len(rows)
+        arguments = weights, factors, self.starts.take(rows), len(rows), reduces
         with self.sequential.afresh(seed):
             if self.capture is None or not records:
                 return self._call(*arguments)
             return self.capture(lambda: self._call(*arguments), tensors_in(arguments))
 
     def _call(
-        self, weights: Weights, factors: Mapping[str, Factors], given: Any, rows: int
+        self, weights: Weights, factors: Mapping[str, Factors], given: Any, rows: int, reduces: bool
     ) -> Tensor:
         network = self.sequential.network
         with Population(network, rows, weights, factors) as population:
             found = self.sequential.function(network.model, given)
-        costs = self.sequential.costs(found, rows)
+        costs = self.sequential.costs(found, rows, reduces)
         if len(costs) != rows or id(found) in population.known:
             raise UnbatchedError("it gives one number")
         return costs
+
+
+def _by_rows(found: Any, rows: int | None, like: Tensor) -> Tensor:
+    """Return residuals of any shape and nesting as `[rows, each]`, or else as `[1, all]`."""
+    parts = tensors_in(map_tensors(lambda x: torch.tensor(x.copy()), found, np.ndarray))
+    parts = parts or [as_numbers(found, like, "the objective")]
+    has_rows = all(x.shape[:1] == (rows,) for x in parts)
+    return flattened(parts, rows if rows and has_rows else 1, like)

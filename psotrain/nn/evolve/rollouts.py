@@ -14,8 +14,8 @@ from psotrain.nn.model.failures import failures_as_worst
 from psotrain.nn.model.network import Weights
 from psotrain.nn.run.loop_task import Combining
 from psotrain.nn.run.opening import Run
-from psotrain.nn.run.task import SpentError
 from psotrain.running.pool import Casualties, Lost
+from psotrain.swarm.accounting.budget import SpentError
 from psotrain.swarm.random import Random
 
 T = TypeVar("T")
@@ -110,6 +110,21 @@ class Rollouts:
 
         return self._batched_or_not(costs)
 
+    def residuals(self, weights: Weights, count: int, rows: Tensor, seed: int) -> Tensor:
+        """Return each particle's, on the same rows, `[count, residuals]`."""
+
+        def roll_out() -> Tensor:
+            if self.is_batched and self.batched:
+                sets = {name: w.contiguous() for name, w in weights.items()}
+                return self.batched(sets, {}, rows.repeat(count), seed, False, False)
+            calls = [
+                (w, rows, seed, False) for w in self.sequential.network.layout.join_each(weights)
+            ]
+            parts = [x.flatten() for x in self._called(calls)]
+            return torch.stack(torch.broadcast_tensors(*parts))
+
+        return self._batched_or_not(roll_out).reshape(count, -1)
+
     def in_one_call(
         self, centres: Tensor, probes: PairNoises, rows: Tensor, seed: int, records: bool = True
     ) -> Tensor:
@@ -122,7 +137,7 @@ class Rollouts:
         try:
             return roll_out()
         except Exception as error:
-            if isinstance(error, SpentError) or not self.is_batched or self.team.size > 1:
+            if not self.is_batched or self.team.size > 1:
                 raise
             # As when it drops the rows that have ended. If the fault is its own, it comes again.
             self.budget.evals = spent
@@ -164,6 +179,11 @@ class Rollouts:
 
     def _each(self, calls: list[ObjectiveCall]) -> Tensor:
         """Return each call's mean cost."""
+        parts = self._called(calls)
+        whole = failures_as_worst(torch.cat(parts))
+        return torch.stack([part.mean() for part in whole.split([len(x) for x in parts])])
+
+    def _called(self, calls: list[ObjectiveCall]) -> list[Tensor]:
         if self.pool is None:
             found = [self._in_time(call) for call in calls]
         else:
@@ -171,9 +191,7 @@ class Rollouts:
         if any(x is Lost.OVERDUE for x in found):
             raise SpentError("max_seconds")
         nan = self._like.new_full((1,), math.nan)
-        parts = [nan if isinstance(x, Lost) else torch.as_tensor(x).to(nan) for x in found]
-        whole = failures_as_worst(torch.cat(parts))
-        return torch.stack([part.mean() for part in whole.split([len(x) for x in parts])])
+        return [nan if isinstance(x, Lost) else torch.as_tensor(x).to(nan) for x in found]
 
     def _in_time(self, call: ObjectiveCall) -> Tensor | Lost:
         is_late = self.team.size == 1 and self.budget.exhausted == "max_seconds"

@@ -71,6 +71,7 @@ class ObjectiveTask(LoopTask):
             "data": starts and starts.identity,
             "validation": held_out and held_out.identity,
             "guide": self.is_guided,
+            "residuals": self.sequential.has_residuals,
             "particles": self.particles,
         }
 

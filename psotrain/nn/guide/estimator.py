@@ -10,7 +10,6 @@ from psotrain.fusing.graph_breaks import graph_break
 from psotrain.nn.data.batch import Batch
 from psotrain.nn.guide.calibration import MAX_TRIALS, TRIAL_PROBES, calibrate
 from psotrain.nn.guide.layers import Outputs
-from psotrain.nn.guide.meter import Meter
 from psotrain.nn.guide.penalty import Penalty
 from psotrain.nn.guide.probed import NOISES, Gradient, ProbedLayer
 from psotrain.nn.guide.prober import Prober
@@ -19,6 +18,7 @@ from psotrain.nn.model.failures import failures_as_worst
 from psotrain.nn.model.formulas import RowLosses
 from psotrain.nn.planning.plan import Stage
 from psotrain.nn.planning.settings import CALL_COST
+from psotrain.nn.run.meter import Meter
 from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.nn.tracing.facts import Facts
 from psotrain.nn.tracing.passes.watch import Watch

@@ -12,10 +12,10 @@ from psotrain.nn.data.batch import Batch
 from psotrain.nn.data.sources import Rows, Source
 from psotrain.nn.guide.estimator import Estimator
 from psotrain.nn.guide.layers import Dense, Gains, Table
-from psotrain.nn.guide.meter import Meter
 from psotrain.nn.guide.probed import LooseWeights, ProbedLayer
 from psotrain.nn.planning.plan import Stage
 from psotrain.nn.planning.settings import DEFAULT_BATCH, GuideSettings
+from psotrain.nn.run.meter import Meter
 from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.nn.tracing.facts import SQUARED_ERROR, Facts
 from psotrain.nn.tracing.model.traits import ModelTraits
@@ -206,10 +206,12 @@ class Guide:
 
     def _directions(self, batch: Batch) -> dict[ProbedLayer, list[Tensor]]:
         estimator, seed = self.estimator, hash((self.setup.seed, self.updates)) % 2**63
-        return self.capture(
-            lambda: estimator.directions(batch, seed, self.random),
-            [*batch.inputs, *batch.targets],
-        )
+        calls = 1 + sum(x.probes for x in self.layers if not x.by_backprop) // estimator.team.size
+        with self.setup.network.calls.batched(calls):  # A replay runs no Python that could count.
+            return self.capture(
+                lambda: estimator.directions(batch, seed, self.random),
+                [*batch.inputs, *batch.targets],
+            )
 
     def _save(self) -> Callable[[], None]:
         rows, evals, draws = self.meter.rows_seen, self.budget.evals, self.random.state()

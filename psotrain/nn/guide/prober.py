@@ -63,7 +63,8 @@ class Prober:
         at_once, parts = max(_TILE // size, 1), [self.like.expand(0, len(watch.batch))]
         for start in which[::at_once]:
             changes = probes.changes(slice(start, min(start + at_once, which.stop)))
-            found = self._outputs(watch, changes, layer.is_batched, relay)
+            with self.network.calls.batched(min(at_once, which.stop - start)):
+                found = self._outputs(watch, changes, layer.is_batched, relay)
             if relay is None:
                 outputs, base = (
                     move_rows(found, self.axes, 1),

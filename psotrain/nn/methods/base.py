@@ -21,13 +21,9 @@ MIN_EVALS_TO_TRY = 300
 
 
 class SwarmMethod(Method, Generic[AnyTask]):
-    """Attributes:
-    size: The number of its particles.
-    tries: Whether it may spend evaluations on choosing its start.
-    """
+    """It has `size` particles."""
 
     engine: Engine
-    tries = True
 
     def __init__(self, task: AnyTask, algorithm: Algorithm, size: int) -> None:
         self.task, self.algorithm, self.size, self.name = task, algorithm, size, algorithm.name
@@ -48,8 +44,7 @@ class SwarmMethod(Method, Generic[AnyTask]):
 
     @property
     def can_end(self) -> bool:
-        """Whether another method may take over here."""
-        return True
+        return self.view() is not None
 
     def view(self) -> SwarmView | None:
         return self.engine.view()

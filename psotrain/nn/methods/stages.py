@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from psotrain.nn.methods.base import SwarmMethod
 from psotrain.nn.methods.guided import Guided
 from psotrain.nn.planning.plan import Choices, Stage
 from psotrain.nn.planning.settings import GENERATIONS
@@ -26,7 +25,7 @@ class Stages(Method):
     """
 
     def __init__(
-        self, task: DataTask, choices: Choices, make: Callable[[Stage, bool], SwarmMethod],
+        self, task: DataTask, choices: Choices, make: Callable[[Stage, bool], Method],
         replan: Callable[[], Stage],
     ) -> None:  # fmt: skip
         self.task, self.choices, self.make, self.replan = task, choices, make, replan
@@ -37,6 +36,7 @@ class Stages(Method):
         self.format = ("stages", 1, *self.first.format, choices.findings)
         if isinstance(self.first, Guided):
             task.validation.every = GENERATIONS
+        self._has_begun = False
         self._stored: tuple[object, list[State]] = None, []
 
     @property
@@ -78,7 +78,7 @@ class Stages(Method):
         generations, stage = self.task.history.length, self.choices.stages[self.stage]
         if guard.is_due(generations) and (why := self._broken_short_cut()):
             self._go_on_plainly(why)
-        elif not self._is_last and self.method.view() is not None:
+        elif not self._is_last and generations:
             if (self._own_validation or self.task.validation).has_given_up(generations):
                 self._hand_over(
                     f"Stage {self.stage + 1} ended once its validation loss stopped falling."
@@ -86,15 +86,17 @@ class Stages(Method):
             elif self._spent >= stage.end and self.method.can_end:
                 self._hand_over()
         self.method.step()
+        self._has_begun = True
 
     def finish(self) -> None:
         """The last choice, and the loss that is reported, go by the model and loss as they are."""
-        if hasattr(self.method, "engine") and (why := self._broken_short_cut()):
+        if self._has_begun and (why := self._broken_short_cut()):
             self.task.drop_short_cuts(self._best)
             self.choices = self.choices.noting(f"Only the end was judged by plain calls: {why}.")
         if not self._is_last:
             self.choices = self.choices.noting(f"The run stopped before stage {self.stage + 2}.")
-        self.task.setup.forget()
+        if self.task.has_callback:
+            self.task.setup.forget()
 
     def candidates(self) -> list[Tensor]:
         return [*self.method.candidates(), *([self.handed_over] if self.stage else [])]
@@ -119,6 +121,7 @@ class Stages(Method):
         if self.stage:
             self.task.network.write(self.handed_over)
         self._method_of_stage().restore(state["method"])
+        self._has_begun = True
 
     @property
     def _is_last(self) -> bool:
@@ -140,7 +143,7 @@ class Stages(Method):
     def _key(self) -> tuple[int, Stage]:
         return self.stage, self.choices.stages[self.stage]
 
-    def _method_of_stage(self) -> SwarmMethod:
+    def _method_of_stage(self) -> Method:
         if self._key not in self._made:
             self._made[self._key] = self.make(self.choices.stages[self.stage], not self.stage)
         self.method = self._made[self._key]

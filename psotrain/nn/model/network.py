@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
 from psotrain.fusing.graph_breaks import refuse
 from psotrain.nn.data.form import PLAIN
+from psotrain.nn.model.call_count import CallCount
 from psotrain.nn.model.memory import Snapshot, overwrite
 from psotrain.support.nested import Output, map_tensors
 from psotrain.support.seeding import seeded_everywhere
@@ -54,6 +56,7 @@ class Network:
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
         self.model, self.form, self.uses_autograd = model, PLAIN, False
+        self.calls = CallCount()
         self.parameters: dict[str, Tensor] = {
             n: p for n, p in model.named_parameters() if p.requires_grad
         }
@@ -63,6 +66,7 @@ class Network:
 
     def run(self, inputs: tuple, tensors: Weights | None = None) -> Output:
         """Return the model's output, with `tensors` in place of its own."""
+        self.calls.add(1)
         if self.uses_autograd:
             with torch.enable_grad():
                 leaves = tuple(x.detach().requires_grad_(x.is_floating_point()) for x in inputs)
@@ -71,8 +75,14 @@ class Network:
             return output if torch.is_grad_enabled() else map_tensors(Tensor.detach, output)
         args, kwargs = self.form.for_model(inputs)
         if tensors is None:
-            return self.model(*args, **kwargs)
+            output = self.model(*args, **kwargs)
+            return map_tensors(self._from_array, output, np.ndarray)
         return functional_call(self.model, tensors, args, kwargs)
+
+    def _from_array(self, array: np.ndarray) -> Tensor:
+        """A model that leaves torch need not come back to it."""
+        dtype = self.dtype if array.dtype.kind == "f" else None
+        return torch.tensor(array.copy(), dtype=dtype, device=self.device)
 
     def name_of(self, parameter: Tensor | None) -> str | None:
         """Return the name of a trainable parameter, and None for any other."""

@@ -8,6 +8,7 @@ from torch import nn
 from psotrain.nn.data.sources import Source
 from psotrain.nn.model.memory import TORCHS_OWN, Snapshot
 from psotrain.nn.model.network import Network
+from psotrain.support.stored import digest
 
 _MAX_PASSES, _ROWS = 1000, 128
 
@@ -19,14 +20,17 @@ def settle(network: Network, source: Source) -> None:
     """
     if not (flags := _flags(network.model)) or source.sample.form.shared:
         return
-    may_count = any(module._buffers and module._parameters for module, _ in flags)
-    parts, has_settled = -(-len(source.sample) // _ROWS), False
+    model, parts, is_kept = network.model, -(-len(source.sample) // _ROWS), False
+    first = digest([*model.parameters(), *model.buffers()])
     # The first trial has better words for a fault.
-    with untouched(network, lambda: has_settled), network.seeded(0), suppress(Exception):
-        for index in range(_MAX_PASSES if may_count else 2):
+    with untouched(network, lambda: is_kept), network.seeded(0), suppress(Exception):
+        for index in range(_MAX_PASSES):
             network.run(source.sample[index % parts :: parts].inputs)
-            if flags == (flags := _flags(network.model)):
-                has_settled = index > 0
+            if flags == (flags := _flags(model)):
+                is_kept = index > 0
+                break
+            # A count that no tensor follows is no set-up, and a device's calls cost.
+            if is_kept := index == 1 and first == digest([*model.parameters(), *model.buffers()]):
                 break
 
 

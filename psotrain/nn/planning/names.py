@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 from psotrain.swarm.rules.algorithm import Algorithm
 
+ENSEMBLE = "ensemble"
 HELPERS = ("+guide", "+backprop", "+readout", "+box")
 
 
@@ -16,4 +17,9 @@ def split_name(
     helper = next((helper for helper in HELPERS if name.lower().endswith(helper)), "")
     if helper and helper not in offered:
         raise ValueError(f"algorithm={name!r} needs rows of data and a loss: only fit has {helper}")
-    return name[: -len(helper)] if helper else name, helper
+    base = name[: -len(helper)] if helper else name
+    if base.lower() == ENSEMBLE and helper:
+        raise ValueError(
+            f"the ensemble moves all the weights itself, so it cannot go with {helper}"
+        )
+    return ENSEMBLE if base.lower() == ENSEMBLE else base, helper

@@ -7,7 +7,7 @@ from typing import Any
 
 from psotrain.algorithms.pso_rank import PSORank
 from psotrain.algorithms.registry import PSO_RANK, recall
-from psotrain.nn.planning.names import split_name
+from psotrain.nn.planning.names import ENSEMBLE, split_name
 from psotrain.nn.planning.settings import GuideSettings
 from psotrain.running.workers import count_of
 from psotrain.support import checks
@@ -26,6 +26,8 @@ class Options:
         backprop: Whether the guide may use the chain rule.
         asked: The words for whatever settled `guide`.
         may_switch: Whether the caller named no algorithm, so that another may take its place.
+        ensemble: Whether the ensemble runs.
+        max_evals: No more than `max_calls`.
         keeps_batches: Whether the data's batches are settled, even if that is all the rows.
     """
 
@@ -33,6 +35,9 @@ class Options:
     may_switch: bool = True
     guide: bool | None = None
     backprop: bool = False
+    ensemble: bool | None = False
+    particles: int | None = None
+    max_calls: int | None = None
     asked: str = ""
     solves: bool | None = None
     subspace: int | None = None
@@ -49,7 +54,9 @@ class Options:
         return self.batch_size is None and not self.keeps_batches
 
 
-def read_options(given: Mapping[str, Any], budget: Budget, earlier: State) -> Options:
+def read_options(
+    given: Mapping[str, Any], budget: Budget, earlier: State, max_calls: int | None
+) -> Options:
     """`given` holds the arguments of `fit`, and `earlier` the identity of a run that it resumes."""
     (algorithm, helper), guide, readout = (
         split_name(given["algorithm"]),
@@ -71,6 +78,13 @@ def read_options(given: Mapping[str, Any], budget: Budget, earlier: State) -> Op
     rival = "readout='solve'" if readout == "solve" else "subspace" if subspace is not None else ""
     if box and rival:
         raise ValueError(f"with bounds the swarm searches every weight, so not with {rival}")
+    is_open = algorithm == guide == "auto" and not (rival or helper)
+    ensemble = None if is_open and not earlier else algorithm == ENSEMBLE
+    if ensemble or (is_open and earlier.get("algorithm") == ENSEMBLE):
+        if rival or guide not in ("auto", False):
+            other = rival or "the guide"
+            raise ValueError(f"the ensemble moves all the weights itself, so not with {other}")
+        ensemble, algorithm = True, PSORank()
     rival = "bounds" if box else rival
     if guide in (True, "backprop") and rival:
         raise ValueError(f"the guide moves all the weights itself, so it cannot go with {rival}")
@@ -84,13 +98,16 @@ def read_options(given: Mapping[str, Any], budget: Budget, earlier: State) -> Op
         may_switch=algorithm == "auto" and not earlier,
         guide=None if guide == "auto" else bool(guide),
         backprop=guide == "backprop",
+        ensemble=ensemble,
+        particles=given["particles"] or (earlier.get("particles") if ensemble else None),
+        max_calls=max_calls,
         asked=asked,
         solves=earlier.get("readout") if readout == "auto" else readout == "solve",
         subspace=earlier.get("subspace") if subspace is None else subspace,
         box=box,
         batch_size=given["batch_size"],
-        keeps_batches=bool(earlier),
-        max_evals=budget.max_evals,
+        keeps_batches=bool(earlier) and not ensemble,
+        max_evals=min(filter(None, (budget.max_evals, max_calls)), default=None),
         max_seconds=budget.max_seconds,
         workers=count_of(given["workers"]),
         settings=settings,

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from psotrain.nn.planning.names import ENSEMBLE
 from psotrain.swarm.rules.algorithm import Algorithm
 
 _SWARM = (
@@ -19,6 +20,9 @@ _METHODS = {
     "which start uniformly in a box, with the rule's own limit on their speed.",
     "+guide": "Gradient-free. Node perturbation estimates each layer's gradient from forward "
     f"passes alone. {_GUIDED}",
+    ENSEMBLE: "Gradient-free. Each generation runs the model with a few sets of weights near the "
+    "present ones, and keeps all their outputs. A damped Gauss-Newton step then takes the best "
+    "mixture of their offsets. The loss is only ever called on outputs.",
     "+backprop": "Not gradient-free. Backpropagation gives the gradient, with slopes through steps "
     "that are measured. Node perturbation gives it where values leave torch, and for a narrow "
     f"layer before a step. {_GUIDED}",
@@ -27,7 +31,7 @@ _METHODS = {
 
 
 def describe_method(algorithm: str, helper: str = "") -> str:
-    return f"Method: {_METHODS[helper].format(algorithm)}"
+    return f"Method: {_METHODS[ENSEMBLE if algorithm == ENSEMBLE else helper].format(algorithm)}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,7 +71,9 @@ class Stage:
         names: The only parameters to search, in a model that is already trained.
         subspace: The weights that are searched along `directions` directions at a time.
         is_plain: Whether it began because a short cut had failed, and so takes none.
-        box: The bounds of every weight, for a rule that runs as it was published.
+        box: The bounds of every weight. A swarm then runs as it was published.
+        ensemble: The fields of its `EnsembleSize`, if the ensemble runs. It may follow the
+            surrogate too, if it `has_surrogate`.
     """
 
     words: str = ""
@@ -87,6 +93,8 @@ class Stage:
     directions: int = 0
     box: tuple[float, ...] = ()
     is_plain: bool = False
+    ensemble: tuple = ()
+    has_surrogate: bool = False
 
     @property
     def backward_passes(self) -> int:
@@ -155,13 +163,19 @@ class Choices:
 
     @property
     def helper(self) -> str:
+        if self.stages[0].ensemble:
+            return ""
         if self.stages[0].follows:
             return "+backprop" if any(stage.differentiates for stage in self.stages) else "+guide"
         return "+readout" if self.solves else "+box" if self.stages[0].box else ""
 
     @property
+    def name(self) -> str:
+        return ENSEMBLE if self.stages[0].ensemble else self.algorithm.name
+
+    @property
     def method(self) -> str:
-        return self.algorithm.name + self.helper
+        return self.name + self.helper
 
     @property
     def description(self) -> tuple[str, ...]:
@@ -169,4 +183,4 @@ class Choices:
         for number, stage in enumerate(self.stages, 1):
             share, begun = round(100 * stage.end) - begun, round(100 * stage.end)
             lines.append(f"{number}. {share}% of the budget: {stage.words}")
-        return *lines, describe_method(self.algorithm.name, self.helper)
+        return *lines, describe_method(self.name, self.helper)

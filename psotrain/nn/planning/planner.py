@@ -1,9 +1,9 @@
 """The planner. Each rule makes one choice, and gives its reason in words for the user."""
 
-import math
 from dataclasses import replace
+from types import ModuleType
 
-from psotrain.nn.planning import guide_rules, swarm_rules
+from psotrain.nn.planning import ensemble_rules, guide_rules, swarm_rules
 from psotrain.nn.planning.options import Options
 from psotrain.nn.planning.plan import Choices, Stage
 from psotrain.nn.planning.settings import PARTICLES
@@ -12,15 +12,17 @@ from psotrain.nn.tracing.facts import Facts
 
 _MAX_FOR_A_SWARM = 1100
 """Up to so many weights, a swarm can do without the guide."""
-_MIN_UPDATES = 5
+_MIN_UPDATES, _CALLS_IN_A_SOLVER = 5, 4
 
 
 def make_plan(facts: Facts, options: Options) -> Choices:
     if options.workers > 1 and facts.has_penalty:
         raise ValueError("workers cannot serve a loss that reads the model, which they do not have")
-    is_guided, why = _takes_guide(facts, options)
-    base = Choices(algorithm=options.algorithm, warning=_cost_of_fallback(facts, options))
-    choices = (guide_rules if is_guided else swarm_rules).choose(facts, options, base, why)
+    rules, why = _rung(facts, options)
+    warning = _cost_of_fallback(facts, options) if rules is swarm_rules else ""
+    choices = rules.choose(
+        facts, options, Choices(algorithm=options.algorithm, warning=warning), why
+    )
     choices = replace(choices, notes=_notes(facts, options, choices.stages[0]) + choices.notes)
     choices = _with_time_to_close(choices, Sizes(facts, options).last_passes, options.max_seconds)
     # The default budget is for a caller who gave no limit, unless one evaluation does it all.
@@ -39,34 +41,52 @@ def _with_time_to_close(choices: Choices, needed: float, allowed: float | None) 
     return replace(choices, closing_seconds=needed, notes=notes)
 
 
-def _takes_guide(facts: Facts, options: Options) -> tuple[bool, str]:
+def _rung(facts: Facts, options: Options) -> tuple[ModuleType, str]:
+    """Use all that a forward pass shows: each layer's outputs, else the model's, else its loss."""
+    if options.ensemble:
+        return ensemble_rules, "you asked for it"
     if options.guide and facts.obstacle:
         raise ValueError(f"the guide cannot train this model: {facts.obstacle}")
+    if options.box and options.ensemble is None and facts.evaluator == "loop":
+        return (ensemble_rules if _suits_ensemble(facts) else swarm_rules), "you passed bounds"
     if options.guide is not None:
-        return options.guide, options.asked
-    if hindrance := _hindrance(facts):
-        return False, hindrance
-    if _is_readout_better(facts, options):
-        return False, "a swarm with a solved last layer does better on so few weights"
-    if facts.has_penalty and facts.count() <= swarm_rules.MAX_FOR_CMA:
-        return False, "a swarm does better on so few weights, with a penalty on them"
-    stage = guide_rules.stages(facts, options, "")[0]
-    if Sizes(facts, options).updates(stage, 2 * PARTICLES) < _MIN_UPDATES:
-        return False, "the budget pays for too few of its updates"
-    return True, "each row tells it how to move every layer"
+        return (guide_rules if options.guide else swarm_rules), options.asked
+    if set(facts.readout) == set(facts.sizes) and swarm_rules.solves(facts, options):
+        return swarm_rules, "least squares finds all the weights"
+    if facts.is_piecewise_constant and facts.rows < facts.count() <= swarm_rules.MAX_FOR_CMA:
+        return swarm_rules, "a search does better on so few weights and rows, with no slope"
+    if not (why := _hindrance(facts) or _disadvantage(facts, options)):
+        return guide_rules, "each row tells it how to move every layer"
+    is_open = options.ensemble is None and _suits_ensemble(facts)
+    return (ensemble_rules if is_open else swarm_rules), why
 
 
 def _hindrance(facts: Facts) -> str:
-    has_layers = any(layer.kind != "weights" for layer in facts.layers)
-    return facts.obstacle or "the model has no layer whose outputs can be probed" * (not has_layers)
+    if facts.obstacle or any(layer.kind != "weights" for layer in facts.layers):
+        return facts.obstacle
+    return "the model has no layer whose outputs can be probed"
 
 
-def _is_readout_better(facts: Facts, options: Options) -> bool:
-    """A swarm needs some evaluations for each weight, unless the solved layer is much of it all."""
-    solved = facts.count(facts.readout)
-    most = min(max(100, (options.max_evals or math.inf) / 8, 3 * solved), _MAX_FOR_A_SWARM)
-    is_small = facts.count() - solved <= (0 if facts.has_steps else most)
-    return is_small and swarm_rules.solves(facts, options)
+def _disadvantage(facts: Facts, options: Options) -> str:
+    """Return why the guide would do worse than the next way, if it would."""
+    stage, sizes = guide_rules.stages(facts, options, "")[0], Sizes(facts, options)
+    if sizes.updates(stage, 2 * PARTICLES) < _MIN_UPDATES:
+        return "the budget pays for too few of the guide's updates"
+    if facts.has_penalty and facts.count() <= swarm_rules.MAX_FOR_CMA:
+        return "there are few weights, with a penalty on them"
+    is_smooth = not (facts.has_steps or facts.is_piecewise_constant)
+    if is_smooth and _suits_ensemble(facts) and ensemble_rules.remembers(facts, options):
+        if all(layer.calls >= _CALLS_IN_A_SOLVER for layer in facts.layers if layer.outputs):
+            return "a small network is called many times in each pass"
+        if options.max_calls:
+            return "max_calls would pay for few of the guide's updates"
+    return ""
+
+
+def _suits_ensemble(facts: Facts) -> bool:
+    """The loss must follow from the outputs alone, and have slopes there or a surrogate."""
+    has_slopes = facts.surrogate or (facts.loss and not facts.is_piecewise_constant)
+    return bool(facts.outputs and has_slopes and not facts.has_penalty)
 
 
 def _cost_of_fallback(facts: Facts, options: Options) -> str:
@@ -85,14 +105,18 @@ def _notes(facts: Facts, options: Options, stage: Stage) -> tuple[str, ...]:
         (x for i, x in enumerate(facts.layers) if i not in stage.backprop),
     )
     slow = next((layer.names for layer in probed if layer.kind == "weights" and is_guided), ())
-    are_workers_idle = options.workers > 1 and facts.is_traceable
+    is_spread = bool(stage.ensemble) and facts.evaluator == "loop"
+    are_workers_idle = options.workers > 1 and facts.is_traceable and not is_spread
     notes = {
         f"{', '.join(slow)} ({facts.count(slow):,} weights) can only be probed for all rows at "
         "once, and will learn slowly.": slow,
         f"Training starts from random values of {', '.join(facts.symmetric)}, since zeros and "
         "equal rows would stall.": facts.symmetric and not options.box,
         "Particles are scored one at a time, which is slow, since vmap cannot batch this model "
-        "with this loss.": facts.evaluator == "loop" and not (is_guided and facts.has_penalty),
+        "with this loss.": facts.evaluator == "loop"
+        and not (is_guided and facts.has_penalty)
+        and not is_spread,
+        "The model's outputs have noise that no seed reaches.": facts.is_noisy,
         "The workers are not used, since vmap batches your loss.": are_workers_idle,
     }
     return tuple(note for note, applies in notes.items() if applies)

@@ -129,6 +129,8 @@ class Sizes:
     def _batch_size(self, stage: Stage) -> int:
         """The guide does best with many small batches, and the swarm with a few large ones."""
         facts, probes = self.facts, self._probes_on_loss(stage)
+        if self.options.max_calls:  # A call costs the same for fewer rows.
+            return self._judged
         if not facts.can_draw and not (probes and facts.loss in ("mean", "tied")):
             return self._judged
         size, least, (fewest, most) = DEFAULT_BATCH, _SMALLEST_BATCH, _UPDATES

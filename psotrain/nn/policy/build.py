@@ -7,7 +7,7 @@ from typing import Any
 from psotrain.algorithms.registry import PSO_RANK, recall
 from psotrain.nn.methods.augmented import Augmented
 from psotrain.nn.methods.swarm import SwarmSearch
-from psotrain.nn.planning.names import split_name
+from psotrain.nn.planning.names import ENSEMBLE, split_name
 from psotrain.nn.policy.actors import Actors
 from psotrain.nn.policy.environments import Environments
 from psotrain.nn.policy.episodes import Rollout
@@ -22,6 +22,8 @@ from psotrain.support.seeding import seeded_everywhere
 
 def build(run: Run, env: Any) -> tuple[GymTask, Method]:
     workers, (name, helper) = run.options.workers, split_name(run.options.algorithm, ["+guide"])
+    if name == ENSEMBLE:
+        raise ValueError("the ensemble needs outputs to match, and an episode gives only a return")
     algorithm = recall(PSO_RANK if name == "auto" else name, run.file.earlier, in_training=True)
     with seeded_everywhere(run.network.device, run.seed):
         environments = Environments(env, is_played=count_of(workers) == 1)

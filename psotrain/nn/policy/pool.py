@@ -16,11 +16,10 @@ from psotrain.nn.policy.actors import Actors
 from psotrain.nn.policy.environments import Environments
 from psotrain.nn.policy.episodes import Episodes, Limits, Rollout
 from psotrain.nn.policy.spaces import Spaces
-from psotrain.nn.run.task import SpentError
 from psotrain.running.pool import Casualties, Lost
 from psotrain.running.team import Team
 from psotrain.running.workers import Workers, count_of, mapping
-from psotrain.swarm.accounting.budget import Budget
+from psotrain.swarm.accounting.budget import Budget, SpentError
 
 
 class _Remote:
@@ -55,7 +54,9 @@ class RolloutPool:
             if make is None:
                 raise ValueError("workers need an id, or a function that makes one environment")
             remote = _Remote(rollout.actors.network.model, make)
-            self.processes = undo.enter_context(mapping(remote, workers, budget.is_overdue))
+            self.processes = undo.enter_context(
+                mapping(remote, workers, budget.is_overdue, has_state=True)
+            )
             if self.processes and not isinstance(found := self.processes([None])[0], Lost):
                 rollout.environments.size, rollout.environments.note = found
 

@@ -15,8 +15,8 @@ from psotrain.nn.policy.scaling import Normalisation
 from psotrain.nn.run.loop_task import TRAINING_SEEDS, Combining, LoopTask
 from psotrain.nn.run.method import Method
 from psotrain.nn.run.opening import Run
-from psotrain.nn.run.task import SpentError
 from psotrain.support.stored import State
+from psotrain.swarm.accounting.budget import SpentError
 from psotrain.swarm.random import Random
 from psotrain.swarm.result import Status
 

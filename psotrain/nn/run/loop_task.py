@@ -11,9 +11,9 @@ from torch import Tensor
 
 from psotrain.nn.run.method import Method
 from psotrain.nn.run.opening import Run
-from psotrain.nn.run.task import SpentError, Task
+from psotrain.nn.run.task import Task
 from psotrain.support.stored import State
-from psotrain.swarm.accounting.budget import Budget
+from psotrain.swarm.accounting.budget import Budget, SpentError
 from psotrain.swarm.random import Random
 
 TRAINING_SEEDS = 2**30

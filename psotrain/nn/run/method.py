@@ -19,12 +19,13 @@ class Method(ABC):
         stored: The attributes that make up that state. They are replaced, and never changed in
             place, so a snapshot copies nothing.
         stage: The number of the part of its plan that it has come to.
+        tries: Whether it may spend evaluations on choosing its start.
     """
 
     name: str
     format: tuple
     stored: tuple[str, ...] = ()
-    stage = 0
+    stage, tries = 0, True
 
     @property
     @abstractmethod
@@ -62,6 +63,11 @@ class Method(ABC):
     def stop_reason(self) -> str | None:
         """Why it can go no further, whatever the budget."""
         return None
+
+    @property
+    def can_end(self) -> bool:
+        """Whether another method may take over here."""
+        return True
 
     def checked(self, costs: np.ndarray) -> None:  # noqa: B027
         """Hear the costs of the first candidate's rollouts, in a check of a closed loop."""

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from psotrain.nn.model.call_count import CallBudget, CallCount
 from psotrain.nn.model.network import Network
 from psotrain.nn.model.plainness import visiting, widened
 from psotrain.nn.model.settling import untouched
@@ -20,7 +21,7 @@ from psotrain.running.checkpoint import Checkpoint
 from psotrain.running.team import Team
 from psotrain.support import checks
 from psotrain.support.stored import State
-from psotrain.swarm.accounting.budget import Budget
+from psotrain.swarm.accounting.budget import Budget, SpentError
 
 
 @dataclass
@@ -64,17 +65,33 @@ def open_run(model: nn.Module, options: RunOptions) -> Iterator[Run]:
     with widened(model) as narrow, torch.no_grad(), ExitStack() as stack:
         home = Network(model)
         file = Checkpoint(options.checkpoint, options.function, team, home.layout.shapes)
-        budget = file.budget(options.max_units, options.max_seconds)
         seed = team.from_leader(lambda: checks.seed(file.recall("seed", options.seed)))
         device = file.recall_device(options.device, home.device)
         network = stack.enter_context(visiting(model, device))
+        budget = _budget(options, file, network.calls)
         follow_leader(network, team)
         options, undo = _recalled(options, file), stack.enter_context(ExitStack())
         run = Run(options, team, file, budget, seed, network, network.read(), narrow, undo)
         undo.enter_context(untouched(network, unless=lambda: run._is_trained))
         run.expect(lambda: described(network) | {"seed": seed})
         rewind(network, file)
-        yield run
+        try:
+            yield run
+        except SpentError:
+            raise ValueError(
+                f"max_calls={network.calls.limit} is too few: the first trials and the last checks "
+                "need more"
+            ) from None
+
+
+def _budget(options: RunOptions, file: Checkpoint, calls: CallCount) -> Budget:
+    """Return the caller's, or the file's if the caller set no limit. Its calls go on counting."""
+    limits = options.max_units, options.max_seconds, options.max_calls
+    if limits == (None, None, None):
+        limits = tuple(map(file.limits.get, ("max_evals", "max_seconds", "max_calls")))  # type: ignore[assignment]
+    evals, seconds, file.limits["max_calls"] = limits
+    calls.limit, calls.made = limits[2] or math.inf, (file.state or {}).get("calls", 0)
+    return CallBudget(evals, seconds, calls) if limits[2] else Budget(evals, seconds)
 
 
 def _recalled(options: RunOptions, file: Checkpoint) -> RunOptions:

@@ -26,6 +26,7 @@ class RunOptions:
     unit: str
     max_units: int | None = None
     max_seconds: float | None = None
+    max_calls: int | None = None
     algorithm: str | Algorithm = "auto"
     particles: int | None = None
     target: float | None = None
@@ -48,6 +49,8 @@ class RunOptions:
         return cls(function=function, unit=unit, max_units=limit, **shared)
 
     def __post_init__(self) -> None:
+        if self.max_calls is not None:
+            checks.count("max_calls", self.max_calls)
         checks.flag("compile", self.compile)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, not {self.callback!r}")

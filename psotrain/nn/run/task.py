@@ -23,10 +23,6 @@ from psotrain.swarm.spaces.steps import DEFAULT_STEP
 _LEAST_GAIN = 1e-5
 
 
-class SpentError(Exception):
-    """The budget ran out within a generation, which is then undone. It names the limit."""
-
-
 class Task(ABC):
     """Data and a loss, a loop, or an environment. The model holds the weights to start from.
 

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from psotrain.nn.planning.plan import Plan
 from psotrain.nn.run.method import Method
-from psotrain.nn.run.task import SpentError, Task
+from psotrain.nn.run.task import Task
 from psotrain.support.stored import State, placed
+from psotrain.swarm.accounting.budget import SpentError
 from psotrain.swarm.result import Status
 
 _SAME_LOSS, _REPEATS, _DEVIATIONS = 1e-3, 5, 6
@@ -46,7 +47,15 @@ class Trainer:
             return None
         limit = self._limit or self.budget.exhausted
         if limit == "max_evals":
-            return f"max_{self.unit}"
+            is_calls = (
+                self.task.network.calls.left
+                <= (self.budget.max_evals or math.inf) - self.budget.evals[0]
+            )
+            return (
+                "max_calls"
+                if is_calls and self.task.network.calls.limit < math.inf
+                else f"max_{self.unit}"
+            )
         return limit or (self.method.stop_reason if self._search else None)
 
     @property
@@ -57,6 +66,7 @@ class Trainer:
         """Make one generation."""
         task, method = self.task, self.method
         try:
+            task.network.calls.is_searching = True
             if self._search is None:
                 self._keep_time()
                 task.begin(method, self._inherited[0] if self._inherited else task.start)
@@ -67,13 +77,16 @@ class Trainer:
                 self._search = self._search_state()
         except SpentError as limit:
             self._limit = str(limit)
+            task.network.calls.is_searching = False
             self._restore_search()
-        task.history.add(task.progress(method), self.budget)
+        finally:
+            task.network.calls.is_searching = False
+        task.history.add(self._progress(), self.budget)
         self._keep_time()
 
     def status(self) -> Status:
         task, view = self.task, self.method.view() if self._search else None
-        status = task.history.status(task.progress(self.method), self.budget, view)
+        status = task.history.status(self._progress(), self.budget, view)
         if task.has_validation:
             status = replace(status, validation_loss=task.selection.latest)
         return task.status(status)
@@ -95,6 +108,7 @@ class Trainer:
             "present": self._inherited,
             "best": vars(task.selection).copy(),
             "evals": int(self.budget.evals[0]),
+            "calls": task.network.calls.made,
             "seconds": self.budget.seconds,
             "history": task.history.state(),
             "stage": self.method.stage,
@@ -145,6 +159,12 @@ class Trainer:
         if not all(map(math.isfinite, losses)):
             return True
         return abs(statistics.fmean(losses) - stored) > _DEVIATIONS * statistics.stdev(losses)
+
+    def _progress(self) -> Tensor:
+        """A budget may run out before the method has begun."""
+        if self._search is None and not self.task.has_checks:
+            return self.task.start.new_full((1,), self.task.score(self.task.start))
+        return self.task.progress(self.method)
 
     def _keep_time(self) -> None:
         if (allowed := self.budget.max_seconds) is not None:

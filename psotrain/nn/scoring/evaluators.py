@@ -75,7 +75,7 @@ class Evaluator(ABC):
     def __call__(self, weights: Weights, batch: Batch, count: int, seed: int = 0) -> Tensor:
         """Return the losses, `[count]`. All particles share the random draws of `seed`."""
         network, losses = self.traits.network, []
-        with torch.no_grad(), ExitStack() as stack:
+        with torch.no_grad(), network.calls.batched(count), ExitStack() as stack:
             if self.path == "loop":
                 stack.enter_context(network.preserved())
             for group, size in self.tiled.groups(weights, batch, count):
@@ -95,15 +95,18 @@ class OutputEvaluator(Evaluator):
         super().__init__(traits, path, None)
 
     def _score(self, weights: Weights, batch: Batch, count: int) -> Tensor:
-        loss, tiles = self.traits.loss, self.tiled.outputs(weights, batch, count)
-        if loss.kind is not None:
-            terms, is_scratch = loss.terms(batch.target), self.path == "stack"
-            return reduce(Tensor.add_, (loss.share(*pair, terms, is_scratch) for pair in tiles))
-        parts = [outputs for outputs, _ in tiles]
+        if (loss := self.traits.loss).kind is None:
+            return loss.many(self._outputs(weights, batch, count), batch.targets, count, self.like)
+        terms, is_scratch = loss.terms(batch.target), self.path == "stack"
+        tiles = self.tiled.outputs(weights, batch, count)
+        return reduce(Tensor.add_, (loss.share(*pair, terms, is_scratch) for pair in tiles))
+
+    def _outputs(self, weights: Weights, batch: Batch, count: int) -> Output:
+        parts = [outputs for outputs, _ in self.tiled.outputs(weights, batch, count)]
         outputs = torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
         if self.path != "loop":  # As the model gives it: the loss may call `view`.
             outputs = map_tensors(Tensor.contiguous, outputs)
-        return loss.many(outputs, batch.targets, count, self.like)
+        return outputs
 
 
 class MomentsEvaluator(Evaluator):

@@ -91,6 +91,12 @@ class TrainingSetup:
         solved = {id(p) for p in self.readout.parameters()} if self.readout else set()
         return {name: p for name, p in self.network.parameters.items() if id(p) not in solved}
 
+    @property
+    def has_bottleneck(self) -> bool:
+        last = self.traits.regression_layer
+        inputs = sum(x[0].numel() for x in self.traits.sample.inputs if x.ndim)
+        return last is not None and last.in_features < min(inputs, last.out_features)
+
     @cached_property
     def path(self) -> str:
         return fastest_path(self.traits)
@@ -120,8 +126,7 @@ class TrainingSetup:
             )
         if last is not None and setup.searched:
             # Huge weights come of units that nearly repeat each other. A bottleneck has none.
-            inputs = sum(x[0].numel() for x in traits.sample.inputs if x.ndim)
-            setup.ridge = 0.0 if last.in_features < min(inputs, last.out_features) else _RIDGE
+            setup.ridge = 0.0 if self.has_bottleneck else _RIDGE
         return setup
 
     def drop_short_cuts(self) -> None:

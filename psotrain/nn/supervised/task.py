@@ -1,7 +1,7 @@
 """Rows of data and a loss, as a task."""
 
-from collections.abc import Collection
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 
 import torch
@@ -28,6 +28,7 @@ from psotrain.swarm.engine import Engine, Objective
 from psotrain.swarm.fusion import CapturedMove
 from psotrain.swarm.random import NoiseTable
 
+_CLOSING_PASSES, _CLOSING_CHECKS = 6, 10
 _REWHITENING = 250
 """The generations after which a regression's preconditioner is measured again."""
 
@@ -100,14 +101,19 @@ class DataTask(Task):
             )  # What a batch has worked out and kept would not hold for the next.
         return self.evaluator(weights, rows, count, self.mask_seed(batch))
 
-    def precondition(self, weights: Tensor, tries: bool, names: Collection[str] = ()) -> None:
-        """`names` are the only parameters to search, in a model that is already trained."""
+    def precondition(
+        self, weights: Tensor, tries: bool, names: Collection[str] = (), shrinks: bool = False
+    ) -> None:
+        """`names` are the only parameters to search, in a model that is already trained.
+
+        It `shrinks` the start of a bottleneck, for a method that can grow it again quickly.
+        """
         setup, self.base = self.setup, weights
         parts = self.network.layout.split(weights)
         start = {name: parts[name] for name in names or setup.searched}
         if (tries := tries and bool(start)) and not names:
             start = rescaled(setup, start, self.trial, setup.traits.regression_layer)
-        if tries and setup.readout is not None:
+        if tries and (setup.readout is not None or (shrinks and setup.has_bottleneck)):
             start = shrunk(setup, start, self.trial)
         self.preconditioner = measure_preconditioner(setup, start, self._whitens)
         if tries and (
@@ -152,9 +158,25 @@ class DataTask(Task):
             engine, objective, self.compiles, reads, is_users, can_undo=True
         )
 
-    def scoring(self) -> AbstractContextManager[object]:
+    @contextmanager
+    def scoring(self) -> Iterator[None]:
         """Inference mode makes small operations cheaper, but must not reach the user's code."""
-        return torch.inference_mode() if self._is_sealed and not self._records else nullcontext()
+        calls, evals = self.network.calls, int(self.budget.evals[0])
+        before = calls.made
+        with torch.inference_mode() if self._is_sealed and not self._records else nullcontext():
+            yield
+        # A recorded generation runs no Python that could count them.
+        calls.made = max(calls.made, before + (int(self.budget.evals[0]) - evals) // self.team.size)
+
+    def spare_calls(self, is_resumed: bool) -> None:
+        """Keep back those that the last choice and the result may need."""
+        calls, before = self.network.calls, self.network.calls.made
+        self.evaluate(self.start.clone())
+        self.evaluate(self.start.clone(), self.has_validation)
+        one_pass = (calls.made - before + 1) // 2
+        extras = is_resumed + 4 * self.has_validation + 2 * bool(self.unused)
+        passes = (_CLOSING_PASSES + extras) * (1 + bool(self.setup.traits.moving_buffers))
+        calls.spare = passes * one_pass + _CLOSING_CHECKS
 
     def drop_short_cuts(self, weights: Tensor) -> None:
         """Try the model afresh, at these weights, and only call it plainly from here on."""

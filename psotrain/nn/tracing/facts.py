@@ -20,6 +20,7 @@ class LayerFacts:
             noise; "weights" for all the rest.
         names: A layer's weight, and then its bias.
         outputs: The numbers that the layer gives for one row.
+        calls: How often a pass calls it.
         work: Those that it and all later layers give.
         key: That of the layer's calls.
         arrangement: Views the parameter as a matrix of outputs by inputs.
@@ -34,6 +35,7 @@ class LayerFacts:
     names: tuple[str, ...]
     outputs: int
     work: int
+    calls: int = 1
     key: tuple = ()
     axis: RowAxis = RowAxis(0)  # noqa: RUF009
     arrangement: Arrangement = Arrangement()  # noqa: RUF009
@@ -50,6 +52,9 @@ class Facts:
     Attributes:
         sizes: The numbers in each trainable parameter.
         batch_size: That which the user or the data came with, or None for all the rows.
+        outputs: The numbers that the model gives for a row, or none if they cannot be mixed, as
+            labels and a loss of its own cannot.
+        is_noisy: Whether they have noise that no seed reaches, such as a device's.
         can_batch: Whether the rows may be cut into minibatches.
         can_draw: Whether batches of any size can be drawn, as from rows in memory.
         linear_inputs: The inputs of each plain linear layer that is called once, by its weight.
@@ -73,6 +78,8 @@ class Facts:
     sizes: Mapping[str, int]
     rows: float
     batch_size: int | None = None
+    outputs: int = 0
+    is_noisy: bool = False
     can_batch: bool = False
     can_draw: bool = True
     is_random: bool = False

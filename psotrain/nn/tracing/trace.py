@@ -1,6 +1,7 @@
 """The trace itself."""
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -13,6 +14,7 @@ from psotrain.nn.tracing.losses.row_losses import GradientTest, try_loss
 from psotrain.nn.tracing.model.ties import untied
 from psotrain.nn.tracing.model.traits import ModelTraits
 from psotrain.nn.tracing.steps import is_piecewise_constant
+from psotrain.support.nested import tensors_in
 
 _RARE_SHARE, _MAX_LEVELS = 0.025, 256
 
@@ -33,6 +35,8 @@ def trace(
             sizes=dict(zip(network.parameters, network.layout.sizes, strict=True)),
             rows=source.rows,
             batch_size=source.batch_size,
+            outputs=_outputs(traits),
+            is_noisy=traits.is_noisy,
             can_batch=_can_batch(traits, source),
             can_draw=isinstance(source, Rows),
             is_random=traits.is_random,
@@ -45,16 +49,29 @@ def trace(
             has_penalty=traits.of_loss.reads_model,
             is_traceable=traits.loss.traceable,
         )
-        try:
-            return _probed(traits, facts, gradient_test) if for_guide else facts
-        except ObstacleError as error:
-            return replace(facts, obstacle=str(error))
+        return _probed(traits, facts, gradient_test) if for_guide else facts
+
+
+def _outputs(traits: ModelTraits) -> int:
+    tensors = tensors_in(traits.output)
+    are_numbers = any(x.is_floating_point() or x.is_complex() for x in tensors)
+    size = sum(x.numel() for x in tensors)
+    return -(-size // len(traits.sample)) if are_numbers and traits.loss.given and size > 1 else 0
 
 
 def _probed(traits: ModelTraits, facts: Facts, test: GradientTest | None) -> Facts:
-    facts = try_loss(traits, find_layers(traits, facts), test)
+    try:
+        facts = try_loss(traits, find_layers(traits, facts), test)
+    except ObstacleError as error:
+        axes = (0,) * len(tensors_in(traits.output))
+        facts = replace(facts, obstacle=str(error), output_axes=axes)
+        with suppress(Exception):  # The ensemble too may need a surrogate, if there are rows.
+            return try_loss(traits, facts, None) if facts.outputs else facts
+        return facts
     if not (facts.loss or facts.surrogate):
-        raise ObstacleError("your loss fails on small batches, and no surrogate loss suits it")
+        return replace(
+            facts, obstacle="your loss fails on small batches, and no surrogate loss suits it"
+        )
     is_cheap = facts.is_differentiable or (
         facts.loss == "traced" and not facts.is_piecewise_constant
     )

@@ -1,4 +1,4 @@
-"""Pickled results."""
+"""Pickled results and estimators."""
 
 import torch
 
@@ -6,7 +6,10 @@ from psotrain.support.stored import State
 
 
 def migrated_result(state: State) -> State:
-    """Until 0.4.0, a policy's result lacked the common fields. Its seed was not kept."""
+    """Until 0.4.0, a policy's result lacked the common fields. Its seed was not kept, and nor
+    were the calls of a `fit`."""
+    if "evaluator" in state:
+        return {"calls": None} | state
     if "mean_return" not in state or "stop_reason" in state:
         return state
     history, loss = state["history"], -state["mean_return"]
@@ -24,3 +27,7 @@ def migrated_result(state: State) -> State:
         "feasible": True,
         "validation_loss": None,
     }
+
+
+def migrated_estimator(state: State) -> State:
+    return {"guide": "auto", "algorithm": "auto"} | state

@@ -75,6 +75,7 @@ def _of_fit(state: State, identity: State, shapes: Shapes) -> State:
         "present": [*present, *handed_over],
         "best": selection | {"reached": math.inf},
         "evals": engine["evals"][0],
+        "calls": engine["evals"][0],
         "seconds": engine["seconds"],
         "history": engine["history"],
         "stage": index,

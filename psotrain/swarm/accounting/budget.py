@@ -13,6 +13,13 @@ from psotrain.support.memory import require_memory
 from psotrain.swarm.state import Request
 
 
+class SpentError(BaseException):
+    """The budget ran out within a generation, which is then undone. It names the limit.
+
+    It is no `Exception`, so that no trial takes it for a fault of what it tries.
+    """
+
+
 class Budget:
     """Counts on the host, so that a generation need not wait for the device."""
 
@@ -69,8 +76,8 @@ class Budget:
     @property
     def usage(self) -> tuple[np.ndarray, float]:
         """What each run has used, and what it may. Evaluations rule, since they can be repeated."""
-        if self.max_evals is not None:
-            return self.evals, self._allowed
+        if (allowed := self._allowed) < math.inf:
+            return self.evals, max(allowed, 1)
         if self.max_seconds is not None:
             return np.full(len(self.evals), self.seconds), self.max_seconds - self.spare_seconds
         return np.ones(len(self.evals)), 2  # With no end in sight, schedules stay midway.

@@ -43,7 +43,7 @@ def find_layers(traits: ModelTraits, facts: Facts) -> Facts:
     same = [x.reshape(len(sample), -1).eq(x[0].flatten()).all(dim=1) for x in sample.inputs]
     # Both first rows are in both batches, so a quantiser that observes their range sees no change.
     rows[1], rows[2], watches = 0, torch.stack(same).sum(dim=0).argmin(), []
-    for chosen in (rows, torch.cat([rows[2:3], rows[1:]])):
+    for chosen in (rows, torch.cat([rows[2:3], rows[1:]]), *[rows] * traits.is_noisy):
         # In eval mode, since batch statistics tie the rows together too weakly to matter.
         with network.preserved(), network.seeded(0), flagged(network.model):
             try:
@@ -71,16 +71,16 @@ def _calls_model(traits: ModelTraits) -> bool:
 
 
 def _probed_layers(
-    parameters: dict[str, Tensor], watch: Watch, other: Watch
+    parameters: dict[str, Tensor], watch: Watch, *others: Watch
 ) -> tuple[LayerFacts, ...]:
     calls_of, strays, found = defaultdict[tuple, list[int]](list), set(watch.strays), []
-    if [call.key for call in watch.calls] == [call.key for call in other.calls]:
+    if all([call.key for call in watch.calls] == [call.key for call in x.calls] for x in others):
         for index, call in enumerate(watch.calls):
             calls_of[call.key].append(index)
     for indices in calls_of.values():
         call, pairs = (
             watch.calls[indices[0]],
-            [(watch.calls[i].z, other.calls[i].z) for i in indices],
+            [tuple(x.calls[i].z for x in (watch, *others)) for i in indices],
         )
         axis, latent = find_row_axis(pairs, _ROWS), _latent_weight(call, parameters)
         if axis is None or latent is None:
@@ -95,8 +95,9 @@ def _probed_layers(
         layer = LayerFacts(
             kind=_kind(call),
             names=(name, *biases),
-            outputs=_per_row([z for z, _ in pairs]),
+            outputs=_per_row([z for z, *_ in pairs]),
             work=_per_row([later.z for later in watch.calls[indices[0] :]]),
+            calls=len(indices),
             key=call.key,
             axis=axis,
             arrangement=arrangement,

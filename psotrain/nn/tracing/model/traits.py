@@ -21,7 +21,7 @@ from psotrain.nn.tracing.model.first_run import first_output
 from psotrain.nn.tracing.model.loss_traits import LossTraits
 from psotrain.nn.tracing.model.trials import Trials
 from psotrain.nn.tracing.passes.watch import Watch
-from psotrain.support.nested import tensors_in
+from psotrain.support.nested import Output, tensors_in
 from psotrain.support.precision import nearly_equal
 from psotrain.support.seeding import next_draws
 from psotrain.support.stored import is_same
@@ -40,6 +40,7 @@ class ModelTraits(Trials):
         moving_buffers: The buffers that a forward pass changes.
         keeps_tensors: Whether a forward pass leaves anything else behind, such as a hidden state.
         is_random: Whether the model or the loss draws random numbers.
+        is_noisy: Whether the model's outputs have noise that no seed reaches.
         stack: The model's layers if it is a plain stack, else None.
         linear_calls: The input of each plain linear layer on the sample.
         regression_layer: The last of them, if its output is returned and is like the targets.
@@ -95,6 +96,8 @@ class ModelTraits(Trials):
         self.sample = self.aligned(sample)
         self.is_random |= self.loss.is_seeded or self.of_loss.noise > 0
         watch = self._watch({})
+        self.is_noisy = self._differs(watch.output) and self._differs(self.plain_output({}))
+        self.is_random |= self.is_noisy
         self.linear_calls, calls = self._linear_calls(watch), watch.calls
         layers = (call for call in calls if not isinstance(call.operation, Norm))
         self.layer_weights = frozenset[str]().union(*(call.weights for call in layers))
@@ -109,6 +112,12 @@ class ModelTraits(Trials):
         sizes = [size / len(sample) for size in watch.activation_bytes]
         self.row_bytes = int(max(sum(sizes), self.output_bytes, 1))
         self.widest_row_bytes = int(max(*sizes, self.output_bytes, 1))
+
+    def _differs(self, output: Output) -> bool:
+        pairs = zip(tensors_in(output), tensors_in(self.output), strict=False)
+        return not all(
+            a.layout != torch.strided or nearly_equal(a * 1.0, b * 1.0) for a, b in pairs
+        )
 
     @cached_property
     def rows_are_independent(self) -> bool:

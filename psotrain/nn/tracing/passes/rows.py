@@ -28,20 +28,23 @@ def move_rows(output: Output, axes: tuple[int, ...], lead: int, back: bool = Fal
     return map_tensors(lambda x: x.movedim(*next(pairs)), output)
 
 
-def find_row_axis(pairs: list[tuple[Tensor, Tensor]], rows: int) -> RowAxis | None:
+def find_row_axis(pairs: list[tuple[Tensor, ...]], rows: int) -> RowAxis | None:
     """Return the axis that explains pairs of tensors, of inputs that differ in the first row alone.
 
-    There is none if the rows affect each other.
+    There is none if the rows affect each other. A third tensor, of the first inputs again, shows
+    the noise.
     """
-    for axis in range(min(x.ndim for x, _ in pairs)):
+    for axis in range(min(x.ndim for x, *_ in pairs)):
         for found in (RowAxis(axis), RowAxis(axis, is_slowest=False)):
-            if all(_explains(found, a, b, rows) for a, b in pairs):
+            if all(_explains(found, rows, *each) for each in pairs):
                 return found
     return None
 
 
-def _explains(found: RowAxis, a: Tensor, b: Tensor, rows: int) -> bool:
+def _explains(found: RowAxis, rows: int, a: Tensor, b: Tensor, *again: Tensor) -> bool:
     if a.shape != b.shape or a.shape[found.axis] % rows or a.numel() == 0:
         return False
     change = found.split((a * 1.0 - b * 1.0).abs().nan_to_num(0, 0, 0), rows)
-    return bool(change[:, 1:].max() <= 1e-3 * change[:, 0].max() + 1e-5 * (a * 1.0).abs().max())
+    noise = 3 * sum((a * 1.0 - x * 1.0).abs().nan_to_num(0, 0, 0).max() for x in again)
+    allowed = 1e-3 * change[:, 0].max() + 1e-5 * (a * 1.0).abs().nan_to_num(0, 0, 0).max() + noise
+    return bool(change[:, 1:].max() <= allowed)

@@ -1,4 +1,4 @@
-"""Charges the rows that the guide sees to the budget."""
+"""Charges the rows that a method sees to the budget."""
 
 from dataclasses import dataclass
 
