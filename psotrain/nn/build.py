@@ -16,6 +16,7 @@ from psotrain.nn.data.loaders import refuse_shards
 from psotrain.nn.ensemble.method import Ensemble
 from psotrain.nn.guide.estimator import Estimator
 from psotrain.nn.guide.guide import Guide
+from psotrain.nn.guide.newton import NewtonGuide
 from psotrain.nn.methods.base import SwarmMethod
 from psotrain.nn.methods.boxed import BoxedSearch
 from psotrain.nn.methods.finishing import FinishingSearch
@@ -158,7 +159,7 @@ def _method(
     algorithm = choices.algorithm
     if stage.follows:
         estimator = BackpropEstimator if stage.differentiates else Estimator
-        guide = Guide(
+        guide = (NewtonGuide if stage.is_newton else Guide)(
             task.setup,
             facts,
             stage,

@@ -28,7 +28,7 @@ from psotrain.support.nested import map_tensors
 from psotrain.swarm.accounting.budget import Budget
 from psotrain.swarm.rules.algorithm import Algorithm
 
-_DEFAULT_METHODS = ("auto", "pso-rank", "es", "bp", "adam", "pso-bp")
+_DEFAULT_METHODS = ("auto", "pso-rank", "es", "bp", "adam", "lbfgs", "pso-bp")
 
 
 def compare(
@@ -219,6 +219,8 @@ def _terms(report: Comparison, method: Method, batch_size: int | None, aids: Aid
         inputs = f"inputs {row.get('inputs', 'as given')}"
         inputs = f"the swarms' start, {inputs} (chosen by tuning)" if "inputs" in row else inputs
         rate = f"a tuned rate of {row['learning_rate']:g}"
+        if method.name == "lbfgs":
+            size, rate = None, "a line search"
     else:
         inputs = "inputs as given" if method.helper == "+box" else "scaled inputs and start"
         rate = "no tuning"

@@ -18,7 +18,7 @@ from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.support import checks
 from psotrain.swarm.rules.algorithm import Algorithm
 
-BASELINES = ("bp", "adam", "adam+readout", "pso-bp", "ste", "perturbed")
+BASELINES = ("bp", "adam", "adam+readout", "lbfgs", "pso-bp", "ste", "perturbed")
 _WHOLE = ("auto", ENSEMBLE)
 """The gradient-free methods that are no swarm's."""
 _HELPERS: dict[str, dict[str, Any]] = {

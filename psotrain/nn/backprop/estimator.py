@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from psotrain.fusing.graph_breaks import graph_break
@@ -13,9 +12,8 @@ from psotrain.nn.guide.estimator import Estimator
 from psotrain.nn.guide.probed import Gradient, ProbedLayer
 from psotrain.nn.guide.relay import Relay
 from psotrain.nn.model.formulas import Targets
-from psotrain.nn.tracing.passes.rows import move_rows
 from psotrain.nn.tracing.passes.watch import Watch
-from psotrain.support.nested import Output, filled, tensors_in
+from psotrain.support.nested import Output, filled
 from psotrain.support.stored import State
 from psotrain.swarm.random import Random
 
@@ -33,10 +31,8 @@ class BackpropEstimator(Estimator):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._width = min(_WIDTH_PER_INPUT * max(self.traits.sample.input_size, 1), _STEP_WIDTH)
-        self._at_outputs, self._is_calibrated = list[Tensor](), False
+        self._is_calibrated = False
         self._checked_at, self._widenings = 0, dict[str, int]()
-        if self.stage.follows == "gradient":
-            self.prober.rows = self._linear_rows
 
     @property
     def choices(self) -> list:
@@ -146,7 +142,7 @@ class BackpropEstimator(Estimator):
         layers: list[ProbedLayer],
         probed: dict[ProbedLayer, Gradient],
     ) -> dict[ProbedLayer, Gradient]:
-        given = [*zip(watch.outputs, self._at_outputs, strict=False)]
+        given = [*zip(watch.outputs, self.at_outputs, strict=False)]
         for layer, gradient in probed.items():
             given += [(slot, gradient[key]) for key, slot in layer.slots(watch).items()]
         with self.prober.afresh():
@@ -162,28 +158,15 @@ class BackpropEstimator(Estimator):
         if self.stage.follows == "surrogate" or self.facts.is_differentiable:
             find = graph_break(self._loss_gradient) if self.is_users else self._loss_gradient
             with self.prober.seeded():
-                self._at_outputs = find(output, targets)
+                self.at_outputs = find(output, targets)
 
     def _loss_gradient(self, output: Output, targets: Targets) -> list[Tensor]:
         """Return that of the sum of the rows' losses."""
         if self.stage.follows == "surrogate":
-            return loss_gradient(
-                lambda x: self.prober.whole_loss(x, *targets) * len(targets[0]), output
-            )
+            return loss_gradient(lambda x: self.whole_loss(x, *targets) * len(targets[0]), output)
         rows = 1 if self.facts.is_sum and self.facts.loss != "tied" else len(targets[0])
         loss, like = self.traits.loss, self.prober.like
         return loss_gradient(lambda x: loss.plain(x, targets, like) * rows, output)
-
-    def _linear_rows(self, outputs: Output, targets: Targets, base: Output) -> Tensor:
-        """Return each probe's and row's loss, as far as the loss's gradient tells it."""
-        gradients = tensors_in(move_rows(self._at_outputs, self.facts.output_axes, 0))
-        parts = zip(tensors_in(outputs), tensors_in(base), gradients, strict=True)
-        terms = [
-            ((x - centre) * gradient).reshape(len(x), len(gradient), -1)
-            for x, centre, gradient in parts
-            if x.is_floating_point()
-        ]
-        return torch.cat(terms, dim=2).sum(dim=2)
 
 
 def _correlation(found: Tensor, foretold: Tensor) -> tuple[float, float]:

@@ -11,6 +11,7 @@ import torch
 from psotrain.nn.baselines.backprop import SCALINGS, Descent, Rule, without_gradient
 from psotrain.nn.baselines.perturbed import Perturbed, perturbed_facts
 from psotrain.nn.baselines.pso_bp import Hybrid
+from psotrain.nn.baselines.quasi_newton import QuasiNewton
 from psotrain.nn.baselines.scaled import with_swarms_start
 from psotrain.nn.baselines.straight_through import StraightThrough
 from psotrain.nn.baselines.tuning import tune
@@ -60,7 +61,8 @@ def train_baseline(
     network, aids = setup.network, None if name == "bp" else aids
     with torch.no_grad():
         setup = with_swarms_start(setup) if aids else setup
-    make = partial(Perturbed, perturbed_facts(setup)) if name == "perturbed" else Descent
+    make: Any = partial(Perturbed, perturbed_facts(setup)) if name == "perturbed" else Descent
+    make = QuasiNewton if name == "lbfgs" else make
 
     def descend(rule: Rule, evals: int | None) -> tuple[float, Rule, Result, Checks]:
         with network.preserved(), network.seeded(setup.seed):
@@ -81,7 +83,7 @@ def train_baseline(
         first = best(descend(rule, evals) for rule in rules)
         # A short pilot favours a rate that can be too high in the long run.
         gentler = replace(first[1], learning_rate=first[1].learning_rate / 3)
-        winner = best([first, descend(gentler, evals)])
+        winner = first if name == "lbfgs" else best([first, descend(gentler, evals)])
         _, rule, result, checks = winner if evals == max_evals else descend(winner[1], max_evals)
         setup.install(result.best_x)
     tuned = {
@@ -106,6 +108,8 @@ def _finalists(
 ) -> list[Rule]:
     """Return the best of the pilots: with no aids, and then for each size of batch. A pilot sees
     neither overfitting nor what a batch costs, so whole runs decide between those."""
+    if name == "lbfgs":  # Its line search leaves nothing to tune but the coordinates.
+        return [Rule(name, 1.0, 0.0, scaling=scaling) for scaling in SCALINGS[: 2 if aids else 1]]
     pilots = partial(tune, setup, "bp" if name in ("bp", "pso-bp") else "adam", max_evals)
     plain, loss = pilots(_variants(name, setup), make)
     if aids is None:

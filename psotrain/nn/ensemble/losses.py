@@ -3,15 +3,16 @@
 Slopes are in units of the loss's usual curvature, so they are like residuals whatever its scale.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 from torch.nn import functional
 
 from psotrain.support.stored import State
 
+_DAMPING_PER_ROW, _QUICK_GAIN, _FEW_ROWS = 0.05, 0.02, 0.03
 _KINK = 0.2
 """The absolute error is rounded off within this share of the median error."""
 _BEND, _REACHES = 0.005, 6
@@ -22,10 +23,12 @@ class OutputLoss(ABC):
     """Outputs are flat. `points` are where they were found, which only a penalty needs.
 
     Attributes:
-        gradient: That at the `centre`.
+        gradient: That at the centre, of a loss that is known.
+        least_damping: What a step must have.
     """
 
     gradient: Tensor
+    least_damping = 0.0
 
     @abstractmethod
     def values(self, outputs: Tensor, points: Tensor) -> Tensor:
@@ -36,7 +39,7 @@ class OutputLoss(ABC):
 
     def slopes(self, changes: Tensor, directions: Tensor) -> Tensor:
         """Return those along some changes of the outputs, which come of these directions."""
-        return changes @ self.gradient
+        return (changes @ self.gradient.to(changes)).to(self.gradient)
 
     def weighted(self, changes: Tensor) -> Tensor:
         """Multiply them by the square root of the curvature."""
@@ -47,6 +50,7 @@ class OutputLoss(ABC):
         return self.weighted(self.weighted(change))
 
     def state(self) -> State:
+        """Return what it has learnt, for the next generation's."""
         return {}
 
     def restore(self, state: State) -> None:
@@ -81,8 +85,14 @@ class AbsoluteError(SquaredError):
 
 
 class CrossEntropy(OutputLoss):
+    """Classes that can be told apart leave it no minimum, and bold steps learn the rows by heart.
+
+    So the steps stay gentle, for as long as they gain quickly or nearly all rows are right.
+    """
+
     def __init__(self, labels: Tensor) -> None:
         self.labels, self._counts = labels, (labels >= 0)[:, None]
+        self.least_damping, self.latest = _DAMPING_PER_ROW * len(labels), math.inf
 
     def values(self, outputs: Tensor, points: Tensor) -> Tensor:
         logits = outputs.view(len(outputs), len(self.labels), -1).mT
@@ -95,6 +105,17 @@ class CrossEntropy(OutputLoss):
         self._chances = centre.view(len(self.labels), -1).softmax(dim=1) * self._counts
         hot = functional.one_hot(self.labels.clamp(min=0), self._chances.shape[1]) * self._counts
         self.gradient = (self._chances - hot).flatten()
+        loss, misses = (
+            float(self.values(centre[None], point)),
+            (self._chances * hot).sum(dim=1) < 0.5,
+        )
+        is_slow = loss > (1 - _QUICK_GAIN) * self.latest
+        if is_slow and (misses & self._counts[:, 0]).sum() > _FEW_ROWS * len(misses):
+            self.least_damping /= 2
+        self.latest = loss
+
+    def state(self) -> State:
+        return {"least_damping": self.least_damping, "latest": self.latest}
 
     def weighted(self, changes: Tensor) -> Tensor:
         return self._centred(changes).mul_(self._chances.sqrt().to(changes)).flatten(-2)
@@ -117,64 +138,55 @@ KNOWN: dict[str, Callable[[Tensor], OutputLoss]] = {
 class CalledLoss(OutputLoss):
     """Any function of the outputs, by differences. Its curvature is taken to be one number.
 
-    The gradient is known only along the changes that were probed. It is carried from one centre
-    to the next, which is exact for a squared error, and mended along each new change.
+    Attributes:
+        noise: That of its values.
+        reach: How far from the centre it is called.
     """
 
     def __init__(self, function: Callable[[Tensor, Tensor], Tensor], noise: float) -> None:
         self.function, self.noise, self.reach, self.curvature = function, noise, 0.0, 0.0
-        self.centre: Tensor | None = None
 
     def values(self, outputs: Tensor, points: Tensor) -> Tensor:
         return self.function(outputs, points)
 
     def move_to(self, centre: Tensor, point: Tensor) -> None:
-        is_carried = self.centre is not None and self.centre.shape == centre.shape
-        self.gradient = self.gradient + centre - self.centre if is_carried else centre * 0  # type: ignore[operator]
-        self.centre, self._point, self._is_measured = centre, point, False
+        self._centre, self._point, self._is_measured = centre, point, False
         self.reach = self.reach or 0.1 * float(centre.norm()) or 0.1
 
     def slopes(self, changes: Tensor, directions: Tensor) -> Tensor:
         norms = changes.norm(dim=1, keepdim=True).clamp(min=1e-30)
-        units, directions = changes / norms, directions / norms
-        if self._is_measured:
-            slopes = self._differences(units, directions)[0]
-        else:
-            slopes = self._measured(units, directions)
-        slopes = slopes / self.curvature if self.curvature else slopes * 0
-        gram = units @ units.T + 1e-6 * torch.eye(len(units)).to(units)
-        self.gradient = (
-            self.gradient + torch.linalg.solve(gram, slopes - units @ self.gradient) @ units
-        )
-        return slopes * norms[:, 0]
+        find = self._differences if self._is_measured else self._measured
+        slopes = find(changes / norms, directions.to(changes) / norms)[0] * norms[:, 0]
+        return slopes / (self.curvature or math.inf)
 
     def state(self) -> State:
-        kept = ("reach", "curvature", "centre", "gradient")
-        return {key: x for key, x in vars(self).items() if key in kept}
+        return {"reach": self.reach, "curvature": self.curvature}
 
-    def _measured(self, units: Tensor, directions: Tensor) -> Tensor:
-        """Return the slopes, at a reach that shows the curvature well above rounding."""
-        assert self.centre is not None
-        here, self._is_measured = float(self.function(self.centre[None], self._point[None])), True
+    def _measured(self, units: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """First find a reach that shows the curvature well above rounding and noise."""
+        here, self._is_measured = float(self.function(self._centre[None], self._point[None])), True
         for _ in range(_REACHES):
-            reach, (slopes, means) = self.reach, self._differences(units, directions)
-            bend = float((means - here).nan_to_num(0, 0, 0).abs().mean())
-            rise = float(slopes.abs().mean()) * reach
+            slopes, means = self._differences(units, directions)
+            rise = float(slopes.abs().mean()) * self.reach
             # A loss with no curvature at all gets that of a step of some hundred reaches.
-            bend = max(bend, _BEND * rise)
-            self.curvature = 2 * bend / reach**2 or self.curvature
+            bend = max(float((means - here).nan_to_num(0, 0, 0).abs().mean()), _BEND * rise)
+            self.curvature = 2 * bend / self.reach**2 or self.curvature
             # A large constant in the loss must not drive the probes far beyond its minimum.
-            wanted = max(min(_BEND * abs(here) or rise, 3 * rise or 1.0), 5 * self.noise)
-            factor = (
-                min(max((wanted / bend) ** 0.5, 0.1), 10) if bend else 10 * means.isfinite().any()
-            )
-            self.reach = min(reach * (float(factor) or 0.1), 1e3 * float(self.centre.norm()) + 1)
+            wanted = max(min(_BEND * abs(here), 3 * rise) or rise, 5 * self.noise)
+            factor = math.sqrt(wanted / bend) if bend else 10 * bool(means.isfinite().any())
+            widest = 1e3 * float(self._centre.norm()) + 1
+            self.reach = min(self.reach * min(max(factor, 0.1), 10), widest)
             if 1 / 3 < factor < 3:
                 break
-        return slopes
+        return slopes, means
 
     def _differences(self, units: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
         """Return each one's slope, and the mean of the losses to either side."""
-        outputs, points = (self.reach * torch.cat([x, -x]) for x in (units, directions))
-        ahead, behind = self.function(self.centre + outputs, self._point + points).chunk(2)  # type: ignore[operator]
+        ahead, behind = (
+            self.function(
+                self._centre.to(units).add(units, alpha=side),
+                self._point.add(directions, alpha=side),
+            ).to(self._centre)
+            for side in (self.reach, -self.reach)
+        )
         return ((ahead - behind) / (2 * self.reach)).nan_to_num(0, 0, 0), (ahead + behind) / 2

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from psotrain.nn.ensemble.box import BlackBox
-from psotrain.nn.ensemble.radius import is_believable, roughness, without_failures
-from psotrain.nn.ensemble.subspace import Subspace, factored_curvature, proposal
+from psotrain.nn.ensemble.radius import is_believable, roughness, usual_size, without_failures
+from psotrain.nn.ensemble.subspace import Memory, Subspace, factored_curvature
 from psotrain.nn.planning.ensemble_rules import PATHS, EnsembleSize
 from psotrain.nn.planning.names import ENSEMBLE
 from psotrain.nn.planning.plan import describe_method
@@ -20,9 +20,9 @@ from psotrain.support.stored import State, placed
 from psotrain.swarm.accounting.budget import SpentError
 from psotrain.swarm.random import Random
 
-_PROPOSALS = 5
+_PROPOSALS, _BIAS_SCALE = 5, 4.0
 _DAMPINGS, _AFTER_A_MISS, _DAMPING_RANGE = (1 / 3, 3.0), 4.0, (1e-9, 1e4)
-_RADIUS, _RADII, _RADIUS_CHECKS = 0.15, range(-5, 3), 4
+_RADIUS, _RADII, _RADIUS_CHECKS = 0.15, range(-7, 5), 6
 _RATE_ON_BATCHES, _AVERAGED_SHARE = 0.7, 0.1
 _STALLED_GAIN, _PATIENCE, _KICK = 0.005, 8, 0.25
 
@@ -35,6 +35,7 @@ class Ensemble(Method):
             noise cancels, and `best` the best of the centres that a stall has left behind.
         outputs: The centre's, if it has been on this batch. Their noise is not that of the changes.
         radius: The particles' distance from the centre.
+        usual: The size of outputs that have not failed.
         jacobian: The remembered slopes, `[weights, outputs]`, and `factor` that of their curvature.
         mark: The generation and the loss from which progress is measured.
         stalls: How many there have been since the last record.
@@ -43,7 +44,7 @@ class Ensemble(Method):
     name, format = ENSEMBLE, (ENSEMBLE, 1)
     stored = (
         "generation", "point", "average", "best", "best_loss", "first_loss", "latest", "outputs",
-        "radius", "damping", "paths", "jacobian", "factor", "mark", "stalls", "began",
+        "radius", "damping", "paths", "jacobian", "factor", "mark", "stalls", "began", "usual",
     )  # fmt: skip
     began: int
     point: Tensor
@@ -74,8 +75,16 @@ class Ensemble(Method):
 
     def start(self, weights: Tensor) -> None:
         self.box.precondition(weights, self.tries)
+        space = self.task.preconditioner
+        # A swarm's biases must move little. A step that knows their effect needs no such care.
+        biases = {
+            k: _BIAS_SCALE * x
+            for k, x in space.layout.split(space.scale).items()
+            if k.endswith("bias")
+        }
+        self.task.preconditioner = space.with_scales(biases)
         zeros = torch.zeros(self.dim, device=self.device, dtype=self.dtype)
-        self.generation = self.stalls = 0
+        self.generation, self.stalls, self.usual = 0, 0, self.box.usual_output
         self.best, self.best_loss, self.first_loss = zeros, math.inf, math.inf
         self.jacobian: Tensor | None = None
         self.factor: Tensor | None = None
@@ -125,9 +134,12 @@ class Ensemble(Method):
         offsets = torch.cat([directions[:1] * 0, self._offsets(directions)])
         found = self._outputs(self.point + self.radius * offsets)
         centre, loss = found[0], self.box.loss(self.generation)
-        loss.restore(self._loss_state | ({} if self.size.is_whole else {"centre": None}))
-        known = centre if self.outputs is None else self.outputs
-        loss.move_to(self._finite(known, centre)[0], self.point)
+        loss.restore(self._loss_state)
+        if self.outputs is None:
+            self.usual, self.outputs = max(self.usual, usual_size(found)), centre
+        # A device may fail now and then, whatever the weights.
+        centre = self.outputs.where(without_failures(centre, self.usual)[1], centre)
+        loss.move_to(without_failures(self.outputs, self.usual)[0], self.point)
         changes = self._changes(found[1:], centre)
         believed = is_believable(changes)[:, None]
         return Subspace(loss, offsets[1:] * believed, changes * believed), centre
@@ -145,73 +157,82 @@ class Ensemble(Method):
 
     def _adapt_radius(self, direction: Tensor) -> None:
         """The first time, look over many decades. From then on, follow the least roughness."""
-        radii = [self.radius, 2 * self.radius] if self.radius else [_RADIUS * 5**k for k in _RADII]
+        ratio, powers = (2, range(-1, 2)) if self.radius else (3, _RADII)
+        radii = [(self.radius or _RADIUS) * ratio**power for power in powers]
         if self.box.affordable < 3 * (2 * len(radii) + 1):
             self.radius = self.radius or _RADIUS
             return
         offsets = direction.new_tensor(radii)[:, None] * direction
         points = self._inside(self.point + torch.cat([offsets[:1] * 0, offsets, -offsets]))
         found = self._outputs(points)
-        found = found.masked_fill(self._finite(found, found[0])[1], math.nan)
-        rough = roughness(found[0], *found[1:].chunk(2)).tolist()
+        self.usual = max(self.usual, usual_size(found))
+        found = found.masked_fill(without_failures(found, self.usual)[1], math.nan)
+        rough = roughness(
+            found[0], found[1 : 1 + len(radii)], found[1 + len(radii) :], ratio
+        ).tolist()
         if self.radius:
             radius = self.radius * (0.7 if rough[0] < rough[1] or rough[0] == math.inf else 1.4)
         else:  # Of those that nothing answers, the widest.
-            radius = min(zip(rough, reversed(range(len(radii))), radii, strict=True))[2]
+            radius = radii[-1 - rough[::-1].index(min(rough))]
         self.radius = min(max(radius, 1e-7), 2 * math.sqrt(self.dim))
 
     def _extend(self, subspace: Subspace, centre: Tensor, random: Random) -> None:
         """Measure what the remembered slopes propose, one direction at a time, and refresh them."""
         if self.jacobian is None:
             self.jacobian = self.task.start.new_zeros(self.dim, len(centre))
-        elif self.damping:
-            pinned, room = self._pinned(subspace), self.dim - len(subspace.directions)
-            free = torch.ones_like(self.point) if pinned is None else 1 - pinned
-            if self.factor is None or self.generation % (1 + (self.dim // 512) ** 2) == 0:
-                order = random.permutations(len(centre))
-                self.factor = factored_curvature(
-                    self.jacobian, subspace.loss, self.damping, free, order
-                )
-            for _ in range(int(min(_PROPOSALS, room, self.box.affordable - len(_DAMPINGS)))):
-                mixture = subspace.mixture(self.damping, pinned)
-                offset = self._offsets(
-                    proposal(subspace, self.jacobian, self.factor, mixture, free)
-                )
-                found = self._outputs(self.point + self.radius * offset)
-                change = self._changes(found, centre)
+        room = min(self.dim - len(subspace.directions), self.box.affordable - len(_DAMPINGS))
+        if self.damping and (room > 0 or self.box.bounds):
+            memory = self._memory(self.jacobian, subspace, random)
+            for _ in range(int(min(_PROPOSALS, room))):
+                offset = self._offsets(memory.proposal(subspace, subspace.mixture(self.damping)))
+                change = self._changes(self._outputs(self.point + self.radius * offset), centre)
                 believed = is_believable(torch.cat([change, subspace.changes]))[0]
                 subspace.add(offset * believed, change * believed)
         self.jacobian = subspace.remembered(self.jacobian)
 
+    def _memory(self, jacobian: Tensor, subspace: Subspace, random: Random) -> Memory:
+        loss, free = subspace.loss, torch.ones_like(self.point)
+        gradient = loss.slopes(jacobian, torch.diag(free))
+        if self.box.bounds:
+            low, high = self._limits()
+            subspace.pinned = torch.where(gradient > 0, self.point <= low, self.point >= high)
+            free = free * ~subspace.pinned
+        if self.factor is None or self.generation % (1 + (self.dim // 512) ** 2) == 0:
+            order = random.permutations(jacobian.shape[1])
+            self.factor = factored_curvature(jacobian, loss, self.damping, free, order)
+        return Memory(jacobian, gradient, self.factor, free)
+
     def _try_steps(self, subspace: Subspace, centre: Tensor) -> None:
         """The true loss decides, but first the number of outputs that fail."""
-        usual, pinned = subspace.usual_curvature, self._pinned(subspace)
+        usual = subspace.usual_curvature
         low, high = (usual * end for end in _DAMPING_RANGE)
-        damping = min(max(self.damping or usual, low), high)
-        moves = (
-            torch.stack([subspace.mixture(k * damping, pinned) for k in _DAMPINGS])
-            @ subspace.directions
-        )
+        damping = min(max(self.damping or usual, low, subspace.loss.least_damping), high)
+        mixtures = torch.stack([subspace.mixture(k * damping) for k in _DAMPINGS])
+        moves = mixtures @ subspace.directions
         # Each batch's own minimum lies a little off, so the steps shorten towards the end.
         left = 1 - float(self.task.budget.spent[0])
         rate = 1 if self.size.is_whole else _RATE_ON_BATCHES * min(2 * left, 1)
         points = torch.cat([self.point[None], self._inside(self.point + rate * moves)])
         found = torch.cat([centre[None], self._outputs(points[1:])])
-        outputs, fails = self._finite(found, centre)
+        outputs, fails = without_failures(found, self.usual)
         losses = subspace.loss.values(outputs, points).nan_to_num(math.inf, math.inf, math.inf)
         ranks = list(zip(fails.sum(dim=1).tolist(), losses.tolist(), strict=True))
         best = ranks.index(min(ranks))
         if best:
             self.paths = self._kept[:, None] * self.paths + (points[best] - self.point) / rate
             self.damping = damping * math.sqrt(_DAMPINGS[best - 1])
-        else:  # A step that rounding swallows was too short, and any other too long.
-            self.damping = damping * _AFTER_A_MISS ** (-1 if found[1].equal(centre) else 1)
+        else:  # Curvature would spoil the longer step far more. Noise and rounding would not.
+            misses = (outputs[1:] - outputs[0] - rate * mixtures @ subspace.changes).norm(dim=1)
+            longer, shorter = (misses / moves.norm(dim=1)).tolist()
+            is_noise = shorter >= longer and not fails[1:].any()
+            self.damping = damping * (1 / 2 if is_noise else _AFTER_A_MISS)
         self.point, self.latest = points[best], ranks[best][1]
+        self.usual = max(self.usual, usual_size(outputs[best][None] * ~fails[best]))
         self.outputs = found[best] if self.size.is_whole else None
         self.first_loss = ranks[0][1] if self.first_loss == math.inf else self.first_loss
 
     def _watch_progress(self, random: Random) -> None:
-        """After a stall, begin again from the best point, and further from it each time."""
+        """After a stall, begin again: from the best point, and then ever nearer to a new start."""
         since, before = self.mark
         scale = min(abs(self.latest), self.first_loss - self.latest)
         if before - self.latest > _STALLED_GAIN * scale:
@@ -221,17 +242,14 @@ class Ensemble(Method):
             self.stalls = 0 if is_record else self.stalls + 1
             if self.latest < self.best_loss:
                 self.best, self.best_loss = self.point, self.latest
-            kick = _KICK * (2 ** min(self.stalls, 4) - 1)
-            self._begin_at(self.best + kick * random.normal(self.dim))
+            kick = _KICK * min(self.stalls, 8) * random.normal(self.dim)
+            self._begin_at(self.best / 2**self.stalls + kick)
 
     def _outputs(self, points: Tensor) -> Tensor:
         return self.box.outputs(self._weights(points), len(points), self.generation).to(self.dtype)
 
-    def _finite(self, outputs: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
-        return without_failures(outputs, centre, self.box.usual_output)
-
     def _changes(self, found: Tensor, centre: Tensor) -> Tensor:
-        both, fails = self._finite(torch.cat([centre[None], found]), centre)
+        both, fails = without_failures(torch.cat([centre[None], found]), self.usual)
         return (both[1:] - both[0]).masked_fill_(fails[1:] | fails[0], 0).div_(self.radius)
 
     def _weights(self, points: Tensor) -> dict[str, Tensor]:
@@ -254,14 +272,6 @@ class Ensemble(Method):
         if not self.box.bounds:
             return directions
         return (self._inside(self.point + self.radius * directions) - self.point) / self.radius
-
-    def _pinned(self, subspace: Subspace) -> Tensor | None:
-        """Return ones for the weights that the loss presses against their bounds."""
-        if not self.box.bounds or self.jacobian is None:
-            return None
-        low, high = self._limits()
-        gradient = self.jacobian @ subspace.loss.gradient.to(self.jacobian)
-        return torch.where(gradient > 0, self.point <= low, self.point >= high).to(self.dtype)
 
 
 @lru_cache(maxsize=1)

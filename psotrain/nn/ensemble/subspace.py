@@ -1,5 +1,7 @@
 """The directions that a generation has measured, and the slopes that earlier ones have."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -10,7 +12,13 @@ _OUTPUTS_PER_WEIGHT = 4
 
 
 class Subspace:
-    """Each unit of a direction changes the outputs by its row of `changes`."""
+    """Each unit of a direction changes the outputs by its row of `changes`.
+
+    Attributes:
+        pinned: Ones for the weights that the loss presses against their bounds, which stay there.
+    """
+
+    pinned: Tensor | None = None
 
     def __init__(self, loss: OutputLoss, directions: Tensor, changes: Tensor) -> None:
         self.loss, self.directions, self.changes = loss, directions, changes
@@ -29,11 +37,11 @@ class Subspace:
     def usual_curvature(self) -> float:
         return float(self._curvature.diagonal().mean())
 
-    def mixture(self, damping: float, pinned: Tensor | None = None) -> Tensor:
-        """Return the directions' shares in the best step, which leaves `pinned` weights alone."""
+    def mixture(self, damping: float) -> Tensor:
+        """Return the directions' shares in the best step."""
         system = self._curvature + damping * self._overlaps
-        if pinned is not None:
-            held = self.directions * pinned
+        if self.pinned is not None:
+            held = self.directions * self.pinned
             system = system + 1e4 * (self.usual_curvature + damping) * held @ held.T
         return -torch.linalg.solve_ex(system, self._slopes).result.nan_to_num(0, 0, 0)
 
@@ -67,18 +75,29 @@ def factored_curvature(
     return torch.linalg.cholesky_ex(curvature).L
 
 
-def proposal(
-    subspace: Subspace, jacobian: Tensor, factor: Tensor, mixture: Tensor, free: Tensor
-) -> Tensor:
-    """Return the direction that the subspace's best step most lacks, by the remembered slopes.
+@dataclass
+class Memory:
+    """Remembered slopes. They are stale, so they only propose what to measure.
 
-    They are stale, so they only propose. The step itself rests on what has just been measured.
+    Attributes:
+        jacobian: That of the outputs, `[weights, outputs]`, and `gradient` that of the loss by it.
+        factor: That of the damped curvature.
+        free: Ones for the weights that no bound holds back.
     """
-    loss, known = subspace.loss, subspace.directions
-    pull = loss.gradient + loss.curved(mixture @ subspace.changes)
-    gradient = (jacobian @ pull.to(jacobian)).to(known) * free
-    gradient = gradient - (known @ gradient) @ known
-    half = torch.linalg.solve_triangular(factor, gradient[:, None], upper=False)
-    direction = -torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0] * free
-    direction = direction - (known @ direction) @ known
-    return (direction / direction.norm()).nan_to_num(0, 0, 0)[None]
+
+    jacobian: Tensor
+    gradient: Tensor
+    factor: Tensor
+    free: Tensor
+
+    def proposal(self, subspace: Subspace, mixture: Tensor) -> Tensor:
+        """Return the direction that the subspace's best step most lacks, `[1, weights]`."""
+        known, pull = subspace.directions, subspace.loss.curved(mixture @ subspace.changes)
+        gradient = (self.gradient + self.jacobian @ pull.to(self.jacobian)) * self.free
+        gradient = gradient - (known @ gradient) @ known
+        half = torch.linalg.solve_triangular(self.factor, gradient[:, None], upper=False)
+        direction = (
+            -torch.linalg.solve_triangular(self.factor.T, half, upper=True)[:, 0] * self.free
+        )
+        direction = direction - (known @ direction) @ known
+        return (direction / direction.norm()).nan_to_num(0, 0, 0)[None]

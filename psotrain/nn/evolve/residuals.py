@@ -13,6 +13,7 @@ from psotrain.nn.ensemble.losses import OutputLoss, SquaredError
 from psotrain.nn.evolve.task import DEFAULT_ROLLOUTS, ObjectiveTask
 from psotrain.nn.model.network import Weights
 from psotrain.nn.planning.ensemble_rules import EnsembleSize
+from psotrain.nn.scaling.preconditioner import Preconditioner, default_scales
 from psotrain.nn.scaling.units import loose_scales
 from psotrain.swarm.random import Random
 
@@ -33,13 +34,14 @@ class Residuals(BlackBox):
         return self.task.budget.left / self.size.rows
 
     def precondition(self, weights: Tensor, tries: bool) -> None:
-        """The task has measured the layers, which leaves any parameters in physical units."""
+        """Parameters in physical units get scales of their own."""
 
         def score(each: Weights, count: int) -> Tensor:
             costs = self.outputs(each, count, 0).square().mean(dim=1)
             return costs.nan_to_num(math.inf, math.inf)
 
         task, network = self.task, self.task.network
+        task.preconditioner = self._preconditioner()
         if scales := loose_scales(network, network.layout.split(weights), score, self.affordable):
             task.preconditioner = task.preconditioner.with_scales(scales)
 
@@ -50,7 +52,15 @@ class Residuals(BlackBox):
         return self.task.preconditioner.scale
 
     def restore(self, state: Tensor) -> None:
-        self.task.preconditioner = replace(self.task.preconditioner, scale=state)
+        self.task.preconditioner = replace(self._preconditioner(), scale=state)
+
+    def _preconditioner(self) -> Preconditioner:
+        """An untrained loop's states hardly vary, so they say too little, unless they are raw."""
+        task, layout = self.task, self.task.network.layout
+        if task.raw_layers:
+            return task.noise.preconditioner(task.base)
+        scales = layout.join(default_scales(task.network, layout.shapes))
+        return Preconditioner(layout, task.base, scales, [])
 
     @contextmanager
     def _paying(self, count: int, batch: int) -> Iterator[None]:

@@ -96,6 +96,11 @@ class ObjectiveTask(LoopTask):
     def scaling(self, scaling: State) -> None:
         self.noise.scaling = placed(scaling, self.start.device)
 
+    @property
+    def raw_layers(self) -> list[str]:
+        sizes = {name: (x["std"] + x["mean"].abs()).max() for name, x in self.scaling.items()}
+        return [name for name, size in sizes.items() if size > _RAW_SIZE]
+
     def share_out(self, particles: int, rollouts: int) -> None:
         """Size a generation: it has so many sets of weights, and about so many rollouts."""
         self.particles, self.rollouts.pairs = particles, max(rollouts // (2 * CENTRES), 1)
@@ -178,8 +183,7 @@ class ObjectiveTask(LoopTask):
 
     def _rescaled(self, weights: Tensor) -> Tensor:
         layout = self.network.layout
-        sizes = {name: (x["std"] + x["mean"].abs()).max() for name, x in self.scaling.items()}
-        if not (raw := [name for name, size in sizes.items() if size > _RAW_SIZE]):
+        if not (raw := self.raw_layers):
             return weights
 
         def observe(parts: Weights) -> LayerSamples:

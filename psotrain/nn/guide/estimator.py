@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import cast
 
+import torch
 from torch import Tensor
 
 from psotrain.fusing.graph_breaks import graph_break
@@ -15,14 +16,16 @@ from psotrain.nn.guide.probed import NOISES, Gradient, ProbedLayer
 from psotrain.nn.guide.prober import Prober
 from psotrain.nn.guide.relay import Relay
 from psotrain.nn.model.failures import failures_as_worst
-from psotrain.nn.model.formulas import RowLosses
+from psotrain.nn.model.formulas import RowLosses, Targets
 from psotrain.nn.planning.plan import Stage
 from psotrain.nn.planning.settings import CALL_COST
 from psotrain.nn.run.meter import Meter
 from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.nn.tracing.facts import Facts
+from psotrain.nn.tracing.passes.rows import move_rows
 from psotrain.nn.tracing.passes.watch import Watch
 from psotrain.running.team import Team
+from psotrain.support.nested import Output, map_tensors, tensors_in
 from psotrain.support.stored import State
 from psotrain.swarm.random import Random
 
@@ -33,6 +36,7 @@ class Estimator:
     Attributes:
         head: The last layer, if it alone is probed on the loss for the layers that it relays.
         is_users: Whether the loss that it follows is the user's own code.
+        rows: That loss, for each probe and row, and `at_outputs` its gradient, where that is known.
         is_unchecked: Whether the budget could not pay for a `review` that was needed.
     """
 
@@ -51,11 +55,14 @@ class Estimator:
         surrogate = facts.surrogate if stage.follows == "surrogate" else None
         rows = surrogate[1] if surrogate else cast(RowLosses, facts.own_rows)
         self.is_users, self.is_unchecked = not (surrogate or traits.loss.kind), False
-        self.prober = Prober(
-            traits, facts.output_axes, graph_break(rows) if self.is_users else rows
-        )
+        self.rows, self.at_outputs = graph_break(rows) if self.is_users else rows, list[Tensor]()
+        self.prober = Prober(traits, facts.output_axes, self.rows)
+        if stage.follows == "gradient" or stage.is_newton:
+            self.prober.rows = self._linear_rows
         heads = (
-            layer for layer in layers if layer.facts.role == "head" and stage.follows == "outputs"
+            layer
+            for layer in layers
+            if layer.facts.role == "head" and stage.follows == "outputs" and not stage.is_newton
         )
         self.head, self.penalty = cast(Outputs | None, next(heads, None)), None
         if facts.has_penalty and not surrogate:
@@ -70,7 +77,8 @@ class Estimator:
         probed = [layer for layer in self.layers if not layer.by_backprop]
         backward = self.stage.backward_passes * (len(probed) < len(self.layers))
         probes = sum(layer.probes * self._price(layer) for layer in probed)
-        return 1 + backward + probes
+        at_outputs = 2 * self.facts.outputs * (self.stage.price - 1) * self.stage.is_newton
+        return 1 + backward + probes + at_outputs
 
     @property
     def calibration_passes(self) -> float:
@@ -88,6 +96,12 @@ class Estimator:
             (layer.noise, layer.probes, layer.is_batched, layer.by_backprop)
             for layer in self.layers
         ]
+
+    def whole_loss(self, output: Output, *targets: Tensor) -> Tensor:
+        """Return the mean of the rows' losses, for one output as the model gives it."""
+        return self.rows(
+            move_rows(map_tensors(lambda x: x[None], output), self.facts.output_axes, 1), targets
+        ).mean()
 
     def calibrate(self, watch: Watch, random: Random) -> None:
         """Choose each layer's noise, the head's first, since the others may need its gradient."""
@@ -175,6 +189,17 @@ class Estimator:
         if self.penalty and state["penalty"]:
             self.penalty.restore(state["penalty"])
 
+    def _linear_rows(self, outputs: Output, targets: Targets, base: Output) -> Tensor:
+        """Return each probe's and row's loss, as far as the loss's gradient tells it."""
+        gradients = tensors_in(move_rows(self.at_outputs, self.facts.output_axes, 0))
+        parts = zip(tensors_in(outputs), tensors_in(base), gradients, strict=True)
+        terms = [
+            ((x - centre) * gradient).reshape(len(x), len(gradient), -1)
+            for x, centre, gradient in parts
+            if x.is_floating_point()
+        ]
+        return torch.cat(terms, dim=2).sum(dim=2)
+
     def _penalty_weight(self, rows: int) -> float:
         """Return what a penalty weighs beside the sum of so many rows' losses."""
         if not self.facts.is_sum:
@@ -182,7 +207,7 @@ class Estimator:
         return rows * (rows if self.facts.loss == "tied" else 1) / self.facts.rows
 
     def _price(self, layer: ProbedLayer) -> float:
-        return 1 if self.is_relayed(layer) else self.stage.price
+        return 1 if self.is_relayed(layer) or self.stage.is_newton else self.stage.price
 
     def _trials(
         self, layer: ProbedLayer, watch: Watch, random: Random, relay: Relay | None, noise: float

@@ -4,12 +4,14 @@ import statistics
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 from torch import Tensor, nn
 
 from psotrain.fusing.step import CapturedStep
 from psotrain.nn.data.batch import Batch
 from psotrain.nn.data.sources import Rows, Source
+from psotrain.nn.data.splitting import held_out_rows
 from psotrain.nn.guide.estimator import Estimator
 from psotrain.nn.guide.layers import Dense, Gains, Table
 from psotrain.nn.guide.probed import LooseWeights, ProbedLayer
@@ -17,13 +19,15 @@ from psotrain.nn.planning.plan import Stage
 from psotrain.nn.planning.settings import DEFAULT_BATCH, GuideSettings
 from psotrain.nn.run.meter import Meter
 from psotrain.nn.supervised.setup import TrainingSetup
-from psotrain.nn.tracing.facts import SQUARED_ERROR, Facts
+from psotrain.nn.tracing.facts import SQUARED_ERROR, Facts, LayerFacts
 from psotrain.nn.tracing.model.traits import ModelTraits
 from psotrain.nn.tracing.passes.watch import Watch
 from psotrain.running.team import Team
 from psotrain.support.stored import State
 from psotrain.swarm.accounting.budget import Budget
 from psotrain.swarm.random import NoiseTable
+
+T = TypeVar("T")
 
 _KINDS: dict[str, type] = {"dense": Dense, "table": Table, "norm": Gains, "weights": LooseWeights}
 _DAMPING = 0.1
@@ -34,7 +38,10 @@ _RATE_BY_PRECISION = 0.25
 _MEMORY, _MEMORY_AT_OUTPUTS = 0.9, 0.99
 """Of the second moments. An estimate from the outputs varies widely from batch to batch."""
 _LAST_HEAD_NOISE = 0.6
-_STORED = ("rates", "updates", "batches", "measured_at")
+_AIM, _AIM_AT_OUTPUTS, _ADAPTATION = 0.8, 0.65, 0.7
+"""The lengths of move that rates aim for. Of pure noise, a half is kept."""
+_HIGHEST_AT_OUTPUTS = 0.1
+"""A higher rate can saturate a softmax, which ends learning."""
 
 
 class Guide:
@@ -43,9 +50,12 @@ class Guide:
     Attributes:
         last: The layer whose outputs are in the units of the targets, as in a regression.
         measured: The batches for whitening, which needs more rows than an update may have.
+        held_out: Rows that it never draws, so that they can show if it learns the rest by heart.
         rates: Each layer's rate, before it falls with the budget.
         batches: How many batches have been drawn.
     """
+
+    stored: tuple[str, ...] = ("rates", "updates", "batches", "measured_at")
 
     def __init__(
         self, setup: TrainingSetup, facts: Facts, stage: Stage, settings: GuideSettings,
@@ -54,9 +64,7 @@ class Guide:
         self.setup, self.stage, self.settings, self.budget = setup, stage, settings, budget
         traits, network = setup.traits, setup.network
         self.last = _in_units(traits, facts, stage)
-        self.layers: list[ProbedLayer] = [
-            _KINDS[x.kind](x, traits, self.last) for x in facts.layers
-        ]
+        self.layers = [*map(self._layer, facts.layers)]
         for index, (layer, probes) in enumerate(zip(self.layers, stage.probes, strict=True)):
             layer.probes, layer.decay, layer.is_chained = (
                 probes,
@@ -67,9 +75,17 @@ class Guide:
             layer.centres = layer.facts.is_direct and not facts.has_penalty
         self.source = self.measured = source = setup.source
         self.can_draw = facts.can_draw
+        self.held_out: Batch | None = None
         if facts.can_draw:
             sizes = stage.batch_size, max(stage.batch_size, _ROWS_TO_MEASURE)
-            sources = (Rows(source.sample, n, setup.seed + 1, facts.is_ordered) for n in sizes)
+            rows = source.sample
+            if stage.holds_out:
+                is_held = held_out_rows(len(rows), stage.holds_out, setup.seed).to(network.device)
+                rows, self.held_out = (
+                    rows[(~is_held).nonzero()[:, 0]],
+                    rows[is_held.nonzero()[:, 0]],
+                )
+            sources = (Rows(rows, n, setup.seed + 1, facts.is_ordered) for n in sizes)
             self.source, self.measured = sources
         self.meter = Meter(budget, source.batch_rows)
         self._rows = min(self.source.batch_rows, stage.batch_size)
@@ -157,16 +173,13 @@ class Guide:
 
     def run(self, updates: int, spare: int = 0) -> None:
         """Make some updates, and leave `spare` evaluations. The rates fall to the stage's end."""
-        soonest, latest = _BETWEEN_MEASURES
         affordable = max(self.budget.left * self.meter.rows_per_eval / 10, DEFAULT_BATCH)
         wanted = int(min(_ROWS_TO_MEASURE, self.source.rows, affordable))
         size = min(self.measured.batch_rows, wanted) if self.can_draw else self.measured.batch_rows
         batches = max(wanted // size, 1)
         watched = partial(self.watch, self.source, self._rows)
-        self.capture.doubt()  # A callback may have changed the model since the last round.
         for _ in range(updates):
-            wait = min(max(self.measured_at, soonest), latest)
-            is_due = not 0 < self.updates < self.measured_at + wait
+            is_due = self._is_due
             rows = self.estimator.passes * self._rows + self.estimator.penalty_rows
             can_pay = self.meter.can_pay(rows + is_due * batches * size, spare)
             if self.left <= 0 or self.budget.exhausted or not can_pay:
@@ -179,12 +192,30 @@ class Guide:
                     self.capture.doubt()
             self._update()
 
+    def adapt(self, lengths: Tensor, early: float) -> None:
+        """Have each rate follow the length that the swarm chose, as far as it is `early` yet."""
+        is_at_outputs = self.stage.follows == "outputs"
+        aim = _AIM_AT_OUTPUTS if is_at_outputs else _AIM
+        factors = (lengths - aim).clamp(-1, 1).mul(_ADAPTATION * early).exp().tolist()
+        highest = max(_HIGHEST_AT_OUTPUTS, self.stage.rate) if is_at_outputs else 1.0
+        pairs = zip(self.rates, factors, strict=True)
+        self.rates = [min(rate * factor, highest) for rate, factor in pairs]
+
     def start_over(self) -> None:
         """Forget the momentum of updates that diverged, and go on far more gently."""
         self.rates = [rate / 10 for rate in self.rates]
         self.measured_at = -_BETWEEN_MEASURES[0]  # So that it is due.
         for layer in self.layers:
             layer.first_moments, layer.second_moments = [], []
+
+    @property
+    def _is_due(self) -> bool:
+        """Whether the layers' inputs are to be measured again."""
+        soonest, latest = _BETWEEN_MEASURES
+        return not 0 < self.updates < self.measured_at + min(max(self.measured_at, soonest), latest)
+
+    def _layer(self, facts: LayerFacts) -> ProbedLayer:
+        return _KINDS[facts.kind](facts, self.setup.traits, self.last)
 
     def _measure(self, count: int, rows: int) -> None:
         watches = [self.watch(self.measured, rows) for _ in range(count)]
@@ -197,19 +228,23 @@ class Guide:
         self.updates, left, head = self.updates + 1, self.left, self.estimator.head
         if head is not None and head.is_non_smooth:  # Noise that spans steps blurs the loss.
             head.fade = left + _LAST_HEAD_NOISE * (1 - left)
-        directions = self._directions(batch := self._paid_for(self.source, self._rows))
+        batch = self._paid_for(self.source, self._rows)
+        directions = self._captured(
+            partial(self.estimator.directions, batch, random=self.random), batch
+        )
         self.estimator.add_penalty(directions, len(batch), self.random)
         memory = _MEMORY_AT_OUTPUTS if head else _MEMORY
         for layer, rate in zip(self.layers, self.rates, strict=True):
             if layer in directions:
                 layer.move(layer.smoothed(directions[layer], self.updates, memory), rate * left)
 
-    def _directions(self, batch: Batch) -> dict[ProbedLayer, list[Tensor]]:
+    def _captured(self, estimate: Callable[[int], T], batch: Batch) -> T:
+        """`estimate` takes the seed of the draws that all probes share."""
         estimator, seed = self.estimator, hash((self.setup.seed, self.updates)) % 2**63
         calls = 1 + sum(x.probes for x in self.layers if not x.by_backprop) // estimator.team.size
         with self.setup.network.calls.batched(calls):  # A replay runs no Python that could count.
             return self.capture(
-                lambda: estimator.directions(batch, seed, self.random),
+                lambda: estimate(seed),
                 [*batch.inputs, *batch.targets],
             )
 
@@ -224,7 +259,7 @@ class Guide:
         return undo
 
     def state(self) -> State:
-        return {key: getattr(self, key) for key in _STORED} | {
+        return {key: getattr(self, key) for key in self.stored} | {
             "rows_seen": self.meter.rows_seen,
             "random": self.random.state(),
             "layers": [layer.state() for layer in self.layers],
@@ -232,7 +267,7 @@ class Guide:
         }
 
     def restore(self, state: State) -> None:
-        vars(self).update({key: state[key] for key in _STORED})
+        vars(self).update({key: state[key] for key in self.stored})
         self.meter.rows_seen = state["rows_seen"]
         self.random.restore(state["random"])
         for layer, stored in zip(self.layers, state["layers"], strict=True):

@@ -5,9 +5,10 @@ from typing import cast
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from psotrain.fusing.graph_breaks import graph_break
-from psotrain.nn.guide.noise import Noise
+from psotrain.nn.guide.noise import Noise, faint_noise
 from psotrain.nn.guide.probed import Changes, Gradient, ProbedLayer, Probes
 from psotrain.nn.operations.base import Linear
 from psotrain.nn.scaling.statistics import TYPICAL_ACTIVATION, robust_std, target_statistics
@@ -36,9 +37,9 @@ class Outputs(ProbedLayer):
         parts = {index: self.facts.axis.split(call.z, rows) for index, call in calls.items()}
         noises, column = {}, 0
         for index, z in parts.items():
-            noises[index] = Noise(z.shape, self.probes, random, column)
+            noises[index] = self.design(z.shape, self.probes, random, column)
             column += z.numel() // rows
-        size, first = self._scale() * robust_std(list(parts.values())), min(calls)
+        size, first = self._size(list(parts.values())), min(calls)
 
         def changes(probes: slice) -> Changes:
             return {
@@ -55,6 +56,11 @@ class Outputs(ProbedLayer):
             }
 
         return Probes(changes, gradient)
+
+    def _size(self, results: list[Tensor]) -> Tensor:
+        if self.design is Noise:
+            return self._scale() * robust_std(results)
+        return faint_noise(results[0], self.noise)
 
     @graph_break
     def _scale(self) -> Tensor:
@@ -147,6 +153,25 @@ class Dense(Outputs):
         if self.bias is not None:
             self.bias.addcmul_(updates[1], self.gain, value=-rate * _BIAS_RATE)
             self.bias.addmv_(change, self.whitening.mean)
+
+    def row_factors(self, watch: Watch, gradient: Gradient | None) -> tuple[Tensor, Tensor]:
+        if gradient is None:  # This batch has not called it.
+            shapes = len(self.gain), self.matrix.shape[1] + 1
+            return tuple(self.gain.new_zeros(len(watch.batch), n) for n in shapes)  # type: ignore[return-value]
+        ((index, slopes),) = gradient.items()
+        inputs = watch.calls[index].operation.x
+        if self.facts.is_data:
+            inputs = (inputs - self.whitening.mean) / self.whitening.std * TYPICAL_ACTIVATION
+        return slopes * self.gain, functional.pad(inputs, (0, 1), value=self.bias is not None)
+
+    def step(self, step: Tensor, rate: float) -> None:
+        change, shift = (step * self.gain[:, None]).split([step.shape[1] - 1, 1], dim=1)
+        if self.facts.is_data:
+            change = change / self.whitening.std * TYPICAL_ACTIVATION
+            shift = torch.addmm(shift, change, self.whitening.mean[:, None], alpha=-1)
+        self.matrix.sub_(change, alpha=rate)
+        if self.bias is not None:
+            self.bias.sub_(shift[:, 0], alpha=rate)
 
     def state(self) -> State:
         whitening = getattr(self, "whitening", None)

@@ -37,6 +37,23 @@ class Noise:
         return self.signs * effects
 
 
+class OneAtATime(Noise):
+    """Each probe moves one of a row's numbers. Its losses must be changes from the unmoved one."""
+
+    def __init__(self, shape: torch.Size, probes: int, random: Random, first: int = 0) -> None:
+        self.signs = random.jitter(*shape).sign()
+        self.design = torch.eye(probes, device=random.device, dtype=random.dtype)
+        self.patterns = self.design[:, None, None]
+
+    def gradient(self, losses: Tensor) -> Tensor:
+        return self.signs * losses.T
+
+
+def faint_noise(values: Tensor, share: float) -> Tensor:
+    """Return a size for probes that move one number at a time."""
+    return values.std().nan_to_num_(1, 1).clamp_(min=1e-4) * share
+
+
 @lru_cache(maxsize=256)
 def _design(
     probes: int, first: int, count: int, device: torch.device, dtype: torch.dtype

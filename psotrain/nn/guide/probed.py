@@ -43,6 +43,7 @@ class ProbedLayer(ABC):
         centres: Whether a layer's bias makes up for the mean of its inputs. It can do so only if
             the layer uses its weights as they are.
         is_chained: Whether the plan gives it the chain rule, and `refusal` why it has lost that.
+        design: The kind of noise that its probes have.
         is_batched: Whether vmap can run its probes.
         is_non_smooth: Whether steps, such as a sign or a rounding, lie between it and the loss.
     """
@@ -51,6 +52,7 @@ class ProbedLayer(ABC):
         "noise", "is_non_smooth", "is_batched", "refusal", "probes", "first_moments",
         "second_moments",
     )  # fmt: skip
+    design = Noise
 
     def __init__(self, facts: LayerFacts, traits: ModelTraits, last: nn.Linear | None) -> None:
         self.facts = facts
@@ -82,6 +84,14 @@ class ProbedLayer(ABC):
     @abstractmethod
     def move(self, updates: list[Tensor], rate: float) -> None:
         """Move the weights against updates of about unit size."""
+
+    def row_factors(self, watch: Watch, gradient: Gradient | None) -> tuple[Tensor, Tensor]:
+        """Return two matrices. A row's gradient is the outer product of its rows in them."""
+        raise NotImplementedError
+
+    def step(self, step: Tensor, rate: float) -> None:
+        """Move the weights against a sum of such products."""
+        raise NotImplementedError
 
     def linear_losses(self, watch: Watch, gradient: Gradient, changes: Changes) -> Tensor:
         """Return the losses that a gradient foretells but for a constant, `[probes, rows or 1]`."""
@@ -139,13 +149,15 @@ class LooseWeights(ProbedLayer):
         )
 
     def draw(self, watch: Watch, random: Random) -> Probes:
-        noise = Noise(torch.Size([1, 1, self.layout.dim]), self.probes, random)
+        noise = self.design(torch.Size([1, 1, self.layout.dim]), self.probes, random)
         centre, size = self.layout.join(self.parameters), self.noise * self.scale
 
         def changes(probes: slice) -> Changes:
             return {**self.layout.split(noise.around(centre, size, probes).flatten(1))}  # type: ignore[dict-item]
 
         def gradient(losses: Tensor) -> Gradient:
+            if self.design is not Noise:
+                return {"": noise.gradient(losses)[0] / self.noise}
             centred = (losses - losses.mean(dim=0)).nan_to_num_(0, 0, 0)
             effects = noise.gradient(centred.sum(dim=1, keepdim=True)).flatten()
             return {**self.layout.split(effects / size)}  # type: ignore[dict-item]
@@ -157,6 +169,13 @@ class LooseWeights(ProbedLayer):
 
     def directions(self, watch: Watch, gradient: Gradient) -> list[Tensor]:
         return [gradient[name].clone() for name in self.parameters]
+
+    def row_factors(self, watch: Watch, gradient: Gradient | None) -> tuple[Tensor, Tensor]:
+        assert gradient is not None
+        return gradient[""], torch.ones_like(gradient[""][:, :1])
+
+    def step(self, step: Tensor, rate: float) -> None:
+        self.move(list(self.layout.split(step[:, 0].clone()).values()), rate)
 
     def move(self, updates: list[Tensor], rate: float) -> None:
         scales = self.layout.split(self.scale).values()

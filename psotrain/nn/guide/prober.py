@@ -34,12 +34,6 @@ class Prober:
         with self.afresh():
             return Watch(self.network, batch, is_random=self.traits.is_random)
 
-    def whole_loss(self, output: Output, *targets: Tensor) -> Tensor:
-        """Return the mean of the rows' losses, for one output as the model gives it."""
-        return self.rows(
-            move_rows(map_tensors(lambda x: x[None], output), self.axes, 1), targets
-        ).mean()
-
     def try_batching(
         self, layer: ProbedLayer, watch: Watch, probes: Probes, relay: Relay | None = None
     ) -> None:

@@ -12,6 +12,7 @@ from psotrain.nn.model.network import Weights
 from psotrain.nn.planning.settings import GENERATIONS, PARTICLES
 from psotrain.nn.scaling.units import loose_scales
 from psotrain.nn.scoring.evaluators import build_evaluator
+from psotrain.nn.supervised import guard
 from psotrain.nn.supervised.scaling import rescaled
 from psotrain.nn.supervised.task import DataTask
 from psotrain.nn.supervised.validation import Validation
@@ -25,10 +26,7 @@ _ROUND_UPDATES = 10, 100
 """Rounds start short, so that the swarm soon mends a wrong rate, and grow."""
 _SMALL_BUDGET = 1200
 """Shorter rounds for validation cost about a quarter of this."""
-_AIM, _AIM_AT_OUTPUTS, _ADAPTATION = 0.8, 0.65, 0.7
-"""The lengths of move that rates aim for. Of pure noise, a half is kept."""
-_HIGHEST_AT_OUTPUTS = 0.1
-"""A higher rate can saturate a softmax, which ends learning."""
+_ROWS_TO_CHECK, _PATIENCE, _GAP = 1024, 3, 0.5
 _PENALTY_MOVE = 1.5
 """The move down a penalty, in lengths of the guide's."""
 _VELOCITY_LIMIT, _OWN_SHARE, _SECOND_SHARE = 0.5, 0.5, 0.25
@@ -46,10 +44,11 @@ class Guided(SwarmMethod[DataTask]):
         moves: The guide's move from there, and a second one, `[2, weights]`.
         standing: The loss on this round's rows with no move at all.
         validation: Its own, if it follows a surrogate. `reported` is then the user's loss.
+        unseen: The lowest loss on the guide's held-out rows, its round and its weights.
     """
 
     format = ("guide", 1)
-    stored = ("round", "batch", "standing", "origin", "moves", "reported")
+    stored = ("round", "batch", "standing", "origin", "moves", "reported", "unseen")
     description = ()
 
     def __init__(
@@ -68,9 +67,10 @@ class Guided(SwarmMethod[DataTask]):
         self.origin, self.moves = task.start, task.start.new_zeros(2, self.layout.dim)
         self.evaluator, self.objective = task.evaluator, task.team.share(self._score)
         self.reported: Tensor | None = None
+        self.unseen: tuple[float, int, Tensor] = math.inf, 0, task.start
         self.validation: Validation | None = None
         if self.plan.follows == "surrogate":
-            setup = task.setup.judged_by(guide.estimator.prober.whole_loss)
+            setup = task.setup.judged_by(guide.estimator.whole_loss)
             self.evaluator = build_evaluator(setup.traits, setup.path)
             self.validation = Validation(setup, task.validation.patience, GENERATIONS)
 
@@ -111,6 +111,22 @@ class Guided(SwarmMethod[DataTask]):
             answer(engine.unrecorded_generation(), self.objective)
         if self.validation is not None:
             self.validation.review(self.task.history.length + 1, self.candidates)
+
+    def give_up(self) -> tuple[str, Tensor] | None:
+        """It does so once held-out rows have long stopped gaining, and lag well behind the rest."""
+        if self.guide.held_out is None or not self.can_end:
+            return None
+        (weights,), seen = self.candidates(), self.guide.measured.sample[:_ROWS_TO_CHECK]
+        unseen, trained = (
+            float(self.evaluator(self.layout.split(weights[None]), self.setup.traits.aligned(x), 1))
+            for x in (self.guide.held_out, seen)
+        )
+        if unseen < self.unseen[0]:
+            self.unseen = unseen, self.round, weights
+        is_stale = self.round >= 1.5 * self.unseen[1] + _PATIENCE
+        if is_stale and unseen - trained > _GAP * abs(trained):
+            return "its Gauss-Newton steps had begun to learn the rows by heart", self.unseen[2]
+        return None
 
     def candidates(self) -> list[Tensor]:
         return [self.layout.join(self._weights(self._best_lengths(self.engine)))]
@@ -154,6 +170,8 @@ class Guided(SwarmMethod[DataTask]):
     def _next_round(self, engine: Engine) -> None:
         network, guide, size = self.setup.network, self.guide, engine.swarm.size
         self.origin = network.read()
+        if self.task.has_callback or guard.is_due(GENERATIONS * self.round):
+            guide.capture.doubt()  # The model may do something else by now.
         guide.run(self._round_updates(), size + 4)
         self.round += 1
         both = torch.stack([self.origin, network.read()])
@@ -209,12 +227,7 @@ class Guided(SwarmMethod[DataTask]):
         # A plateau says nothing about the rates. And late in a run longer moves win because the
         # rates are falling, which must not be undone.
         if early > 0 and not (engine.swarm.pf == self.standing).all():
-            is_at_outputs = self.plan.follows == "outputs"
-            aim = _AIM_AT_OUTPUTS if is_at_outputs else _AIM
-            factors = (lengths[0, :, 0] - aim).clamp(-1, 1).mul(_ADAPTATION * early).exp()
-            highest = max(_HIGHEST_AT_OUTPUTS, self.plan.rate) if is_at_outputs else 1.0
-            pairs = zip(guide.rates, factors.tolist(), strict=True)
-            guide.rates = [min(rate * factor, highest) for rate, factor in pairs]
+            guide.adapt(lengths[0, :, 0], early)
 
 
 def _lengths(points: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 from torch import Tensor
 
@@ -15,6 +16,8 @@ from psotrain.nn.supervised.validation import Validation
 from psotrain.support.stored import State
 from psotrain.swarm.view import SwarmView
 
+_SHARE_TO_LEARN_IN = 0.3
+
 
 class Stages(Method):
     """`make` returns the method for a stage. `replan` gives one stage that takes no short cuts.
@@ -22,7 +25,10 @@ class Stages(Method):
     Attributes:
         choices: The plan, with the changes made to it so far.
         handed_over: The weights that the present method was given, unless it is the first.
+        has_learnt: Whether the run has been seen to.
     """
+
+    has_learnt = False
 
     def __init__(
         self, task: DataTask, choices: Choices, make: Callable[[Stage, bool], Method],
@@ -36,7 +42,7 @@ class Stages(Method):
         self.format = ("stages", 1, *self.first.format, choices.findings)
         if isinstance(self.first, Guided):
             task.validation.every = GENERATIONS
-        self._has_begun = False
+        self._has_begun, self._fallback = False, choices.fallback
         self._stored: tuple[object, list[State]] = None, []
 
     @property
@@ -78,6 +84,8 @@ class Stages(Method):
         generations, stage = self.task.history.length, self.choices.stages[self.stage]
         if guard.is_due(generations) and (why := self._broken_short_cut()):
             self._go_on_plainly(why)
+        elif generations and self.choices.fallback and (reason := self._reason_to_give_up()):
+            self._fall_back(*reason)
         elif not self._is_last and generations:
             if (self._own_validation or self.task.validation).has_given_up(generations):
                 self._hand_over(
@@ -107,6 +115,8 @@ class Stages(Method):
         return {
             "stages": self._stored[1],
             "changes": self.choices.changes,
+            "has learnt": self.has_learnt,
+            "may fall back": self.choices.fallback is not None,
             "stage": self.stage,
             "handed over": self.handed_over,
             "method": self.method.state(),
@@ -115,6 +125,10 @@ class Stages(Method):
     def restore(self, state: State) -> None:
         stages = tuple(Stage(**each) for each in state["stages"])
         self.choices = replace(self.choices, stages=stages, changes=tuple(state["changes"]))
+        self.choices = replace(
+            self.choices, fallback=self._fallback if state["may fall back"] else None
+        )
+        self.has_learnt = state["has learnt"]
         self.stage, self.handed_over = state["stage"], state["handed over"].to(self.task.start)
         if stages[self.stage].is_plain and self._key not in self._made:
             self.task.drop_short_cuts(self.handed_over)
@@ -157,12 +171,28 @@ class Stages(Method):
     def _go_on_plainly(self, why: str) -> None:
         self.handed_over, spent = self._best, self._spent
         self.task.drop_short_cuts(self.handed_over)
-        self.choices = self.choices.replanned(self.stage, spent, self.replan())
-        self.choices = self.choices.ended(self.stage, spent).noting(
+        self.choices = self.choices.replanned(
+            self.stage, spent, replace(self.replan(), is_plain=True)
+        )
+        self.choices = self.choices.noting(
             f"From stage {self.stage + 2} on, each particle gets a plain call, since {why}."
         )
         self.task.selection.loss = float("inf")
         self._begin_next(tries=False)
+
+    def _reason_to_give_up(self) -> tuple[str, Tensor] | None:
+        if not self.has_learnt and self._spent > _SHARE_TO_LEARN_IN and self.method.can_end:
+            self.has_learnt, best = True, self.task.validation.best_of([self._best])
+            before, after = map(self.task.validation.judge, (self.task.start, best))
+            if self.task.stall(best, before, after):
+                return "the first way had learnt nothing", best
+        return self.method.give_up()
+
+    def _fall_back(self, why: str, weights: Tensor) -> None:
+        self.handed_over, spent = weights, self._spent
+        self.choices = self.choices.replanned(self.stage, spent, cast(Stage, self.choices.fallback))
+        self.choices = self.choices.noting(f"Stage {self.stage + 2} took over, since {why}.")
+        self._begin_next(tries=True)
 
     def _hand_over(self, why_early: str = "") -> None:
         """The best weights by the user's loss go on, unless a surrogate's are to be searched."""

@@ -14,6 +14,10 @@ _TRIAL_SHARE, _TESTED_SHARE = 0.15, 0.5
 """Any other surrogate and the true loss each get the first. A winner goes on to the second."""
 _DECAY_ROWS, _MAX_DECAY = 200, 0.15
 """Cross-entropy decays the weights, so that it leaves the true loss something to learn from."""
+_MAX_PROBES, _MAX_WEIGHTS, _MAX_OUTPUTS = {True: 64, False: 128}, 10_000, 16
+"""For Gauss-Newton steps. The first is by whether a layer's units are probed, or its weights."""
+MIN_ROWS, _ROWS_PER_WEIGHT, _HELD_OUT, _MIN_HELD_OUT = 40, 2, 0.1, 8
+"""With fewer rows for each weight, some are held out to show if it learns the rest by heart."""
 _CALLED = {
     "traced": "",
     "rows": " It calls your loss on all probes at once.",
@@ -44,6 +48,9 @@ def choose(facts: Facts, options: Options, base: Choices, why: str) -> Choices:
     return replace(
         base,
         stages=found,
+        fallback=sizes.sized(own_loss(facts, "it needs no precise slopes"))
+        if found[0].is_newton
+        else None,
         guide="backprop" if options.backprop else True,
         findings=(*(layer.names for layer in facts.layers), facts.surrogate and facts.surrogate[0]),
         max_evals=usual,
@@ -54,7 +61,33 @@ def choose(facts: Facts, options: Options, base: Choices, why: str) -> Choices:
 
 def stages(facts: Facts, options: Options, why: str) -> tuple[Stage, ...]:
     found = _with_surrogate(facts) if facts.surrogate else (own_loss(facts, why),)
+    if takes_newton(facts, options):
+        found = (_newton(facts, options, why),)
     return tuple(map(Sizes(facts, options).sized, found))
+
+
+def takes_newton(facts: Facts, options: Options) -> bool:
+    """Whether probes can resolve each row's slopes, and one equation says much of a row."""
+    is_smooth = facts.loss not in ("", "tied") and not (
+        facts.is_piecewise_constant or facts.has_steps
+    )
+    is_steady = not (facts.is_random or facts.has_statistics or facts.has_penalty)
+    is_small = facts.count() <= _MAX_WEIGHTS and 0 < facts.outputs <= _MAX_OUTPUTS
+    is_resolved = all(facts.numbers(x) <= _MAX_PROBES[x.is_plain] for x in facts.layers)
+    has_rows = facts.rows >= MIN_ROWS and (facts.can_draw or not _holds_out(facts, options))
+    is_wanted = options.settings.newton and any(layer.is_plain for layer in facts.layers)
+    return is_smooth and is_steady and is_small and is_resolved and has_rows and is_wanted
+
+
+def _newton(facts: Facts, options: Options, why: str) -> Stage:
+    own = own_loss(facts, why)
+    words = f"the guide takes Gauss-Newton steps on your loss, because {why}.{_CALLED[facts.loss]}"
+    share = max(_HELD_OUT, _MIN_HELD_OUT / facts.rows) if _holds_out(facts, options) else 0.0
+    return replace(own, words=words, is_newton=True, holds_out=share)
+
+
+def _holds_out(facts: Facts, options: Options) -> bool:
+    return facts.rows < _ROWS_PER_WEIGHT * facts.count() and not options.has_validation
 
 
 def own_loss(facts: Facts, why: str, begin: float = 0.0) -> Stage:

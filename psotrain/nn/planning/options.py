@@ -48,6 +48,7 @@ class Options:
     workers: int = 1
     settings: GuideSettings = field(default_factory=GuideSettings)
     keeps_batches: bool = False
+    has_validation: bool = False
 
     @property
     def may_batch(self) -> bool:
@@ -111,6 +112,7 @@ def read_options(
         max_seconds=budget.max_seconds,
         workers=count_of(given["workers"]),
         settings=settings,
+        has_validation=given["validation"] is not None or bool(earlier.get("validation")),
     )
 
 

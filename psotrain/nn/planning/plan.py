@@ -13,6 +13,11 @@ _GUIDED = (
     "The direction is whitened by each layer's inputs, and followed with momentum. {} then "
     "chooses, on fresh rows, how much of each layer's move to keep, which also controls the step."
 )
+_NEWTON = (
+    "Each row's own gradient gives one equation, and a damped Gauss-Newton step with momentum "
+    "meets a batch's equations. {} then chooses how much of each layer's move to keep, which also "
+    "controls the damping."
+)
 _METHODS = {
     "": _SWARM,
     "+readout": f"{_SWARM} Least squares solves the last layer for each particle.",
@@ -30,8 +35,9 @@ _METHODS = {
 """What a paper's methods section would say, by the helper's name."""
 
 
-def describe_method(algorithm: str, helper: str = "") -> str:
-    return f"Method: {_METHODS[ENSEMBLE if algorithm == ENSEMBLE else helper].format(algorithm)}"
+def describe_method(algorithm: str, helper: str = "", is_newton: bool = False) -> str:
+    words = _METHODS[ENSEMBLE if algorithm == ENSEMBLE else helper]
+    return f"Method: {(words.replace(_GUIDED, _NEWTON) if is_newton else words).format(algorithm)}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,6 +73,7 @@ class Stage:
         price: The rows that one probe of one row counts as, if it calls the loss.
         round_updates: The fewest in a round.
         rate: The first rate, beside the weights' `decay`.
+        is_newton: Whether the guide takes Gauss-Newton steps. It `holds_out` a share of the rows.
         is_rival: Whether it begins afresh, to be set against the stage before.
         names: The only parameters to search, in a model that is already trained.
         subspace: The weights that are searched along `directions` directions at a time.
@@ -95,6 +102,8 @@ class Stage:
     is_plain: bool = False
     ensemble: tuple = ()
     has_surrogate: bool = False
+    is_newton: bool = False
+    holds_out: float = 0.0
 
     @property
     def backward_passes(self) -> int:
@@ -113,6 +122,7 @@ class Choices:
     Attributes:
         guide: False, True or "backprop".
         findings: What the stages' numbers refer to, such as the guide's layers.
+        fallback: What takes over if the present stage gives up.
         closing_seconds: Those that the last passes over all the rows need.
         warning: Is set if a fallback will cost the user much.
     """
@@ -121,6 +131,7 @@ class Choices:
     stages: tuple[Stage, ...] = ()
     guide: bool | str = False
     findings: tuple = ()
+    fallback: Stage | None = None
     max_evals: int | None = None
     batch_size: int | None = None
     solves: bool = False
@@ -155,8 +166,9 @@ class Choices:
 
     def replanned(self, index: int, spent: float, last: Stage) -> "Choices":
         """Return the plan with one stage in place of all after this one."""
-        last = replace(last, begin=spent, end=1.0, is_plain=True)
-        return replace(self, stages=(*self.stages[: index + 1], last))
+        last = replace(last, begin=spent, end=1.0)
+        ended = replace(self.stages[index], end=spent)
+        return replace(self, stages=(*self.stages[:index], ended, last), fallback=None)
 
     def noting(self, *changes: str) -> "Choices":
         return replace(self, changes=(*self.changes, *filter(None, changes)))
@@ -183,4 +195,4 @@ class Choices:
         for number, stage in enumerate(self.stages, 1):
             share, begun = round(100 * stage.end) - begun, round(100 * stage.end)
             lines.append(f"{number}. {share}% of the budget: {stage.words}")
-        return *lines, describe_method(self.name, self.helper)
+        return *lines, describe_method(self.name, self.helper, self.stages[0].is_newton)

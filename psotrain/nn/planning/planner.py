@@ -23,6 +23,14 @@ def make_plan(facts: Facts, options: Options) -> Choices:
     choices = rules.choose(
         facts, options, Choices(algorithm=options.algorithm, warning=warning), why
     )
+    if (
+        options.ensemble is None
+        and rules is not swarm_rules
+        and not (choices.fallback or options.box)
+    ):
+        choices = replace(
+            choices, fallback=Stage(words="the swarm searches all weights on your loss.")
+        )
     choices = replace(choices, notes=_notes(facts, options, choices.stages[0]) + choices.notes)
     choices = _with_time_to_close(choices, Sizes(facts, options).last_passes, options.max_seconds)
     # The default budget is for a caller who gave no limit, unless one evaluation does it all.
@@ -78,6 +86,8 @@ def _disadvantage(facts: Facts, options: Options) -> str:
     if is_smooth and _suits_ensemble(facts) and ensemble_rules.remembers(facts, options):
         if all(layer.calls >= _CALLS_IN_A_SOLVER for layer in facts.layers if layer.outputs):
             return "a small network is called many times in each pass"
+        if facts.is_mse and facts.rows < guide_rules.MIN_ROWS:
+            return "there are few rows"
         if options.max_calls:
             return "max_calls would pay for few of the guide's updates"
     return ""

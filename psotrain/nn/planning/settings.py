@@ -16,11 +16,13 @@ class GuideSettings:
     Attributes:
         haste: What a short run may multiply the first rate by.
         few_rows: On fewer, weak directions serve a classifier to learn them by heart.
+        newton: Whether Gauss-Newton steps may be taken.
     """
 
     first_rate: float = 0.03
     haste: float = 6.0
     few_rows: int = 3000
+    newton: bool = True
 
     def rate_for(self, updates: float) -> float:
         """A short run has to go as far in fewer updates, and has no time to mend its rate."""

@@ -18,6 +18,7 @@ from psotrain.nn.planning.settings import (
 from psotrain.nn.planning.swarm_rules import minibatches
 from psotrain.nn.tracing.facts import Facts, LayerFacts
 
+_NEWTON_RATE, _NEWTON_BATCH = 0.2, 256
 _SMALLEST_BATCH, _DEFAULT_EPOCHS = 4, 10
 _UPDATES, _TIMED_UPDATES = (200, 4000), 1000
 """The batch is resized to keep within these, or until `max_seconds` pays for so many."""
@@ -49,6 +50,8 @@ class Sizes:
         if not stage.follows:
             return stage
         stage = replace(stage, probes=tuple(self._probes(stage, x) for x in self.facts.layers))
+        if stage.is_newton:
+            stage = replace(stage, probes=tuple(map(self.facts.numbers, self.facts.layers)))
         stage = replace(stage, backprop=self._chained(stage))
         stage = self._with_rows(stage, self._batch_size(stage))
         scorings = (
@@ -57,7 +60,9 @@ class Sizes:
         fewest = scorings / self._update_cost(stage)
         if self._time and (seconds := self._update_seconds(stage)):
             fewest = max(fewest, scorings * self._seconds(self._judged) / seconds)
-        rate = self.options.settings.rate_for(self.updates(stage))
+        rate = (
+            _NEWTON_RATE if stage.is_newton else self.options.settings.rate_for(self.updates(stage))
+        )
         return replace(stage, rate=rate, round_updates=round(fewest))
 
     def is_wide(self, stage: Stage) -> bool:
@@ -122,7 +127,12 @@ class Sizes:
         for index, (layer, probes) in enumerate(zip(self.facts.layers, stage.probes, strict=True)):
             # Before a step, probes do better than a slope, if there are enough of them.
             is_narrow = layer.leads_to == "layers" and 0 < layer.outputs < probes
-            if layer.leads_to in ends and not (is_narrow and self.facts.has_steps):
+            is_summed = stage.is_newton and not layer.is_plain  # Autograd would add up the rows.
+            if (
+                layer.leads_to in ends
+                and not is_summed
+                and not (is_narrow and self.facts.has_steps)
+            ):
                 chained.append(index)
         return tuple(chained) if self.options.backprop else ()
 
@@ -130,10 +140,12 @@ class Sizes:
         """The guide does best with many small batches, and the swarm with a few large ones."""
         facts, probes = self.facts, self._probes_on_loss(stage)
         if self.options.max_calls:  # A call costs the same for fewer rows.
-            return self._judged
+            return min(self._judged, 2 * _NEWTON_BATCH) if stage.is_newton else self._judged
         if not facts.can_draw and not (probes and facts.loss in ("mean", "tied")):
             return self._judged
         size, least, (fewest, most) = DEFAULT_BATCH, _SMALLEST_BATCH, _UPDATES
+        if stage.is_newton:  # Its solve grows as the cube of the rows.
+            size, most = _NEWTON_BATCH, 2**62
         if probes and facts.loss in ("mean", "tied"):
             size = min(max(_CALLS // probes, _TIED_ROWS), size)
         if probes and facts.loss == "tied":  # Its cost grows as the square of the rows.
@@ -155,6 +167,8 @@ class Sizes:
         return replace(stage, batch_size=rows, price=price)
 
     def _probes_on_loss(self, stage: Stage) -> int:
+        if stage.is_newton:
+            return 2 * self.facts.outputs * (stage.follows == "outputs")
         pairs = self._probed(stage)
         return sum(
             n for layer, n in pairs if stage.follows == "outputs" and layer.role != "relayed"

@@ -25,6 +25,7 @@ class LayerFacts:
         key: That of the layer's calls.
         arrangement: Views the parameter as a matrix of outputs by inputs.
         is_direct: Whether it takes the parameter itself, and not, say, its signs.
+        is_plain: Whether it is a linear layer that is called once, on one vector for each row.
         is_data: Whether its input is the model's.
         role: "head" for the last layer, and "relayed" for a layer that acts through it alone.
         leads_to: Where its outputs go next: to other "layers" alone, to the model's "output", or
@@ -40,6 +41,7 @@ class LayerFacts:
     axis: RowAxis = RowAxis(0)  # noqa: RUF009
     arrangement: Arrangement = Arrangement()  # noqa: RUF009
     is_direct: bool = True
+    is_plain: bool = False
     is_data: bool = False
     role: str = ""
     leads_to: str = "exit"
@@ -55,6 +57,7 @@ class Facts:
         outputs: The numbers that the model gives for a row, or none if they cannot be mixed, as
             labels and a loss of its own cannot.
         is_noisy: Whether they have noise that no seed reaches, such as a device's.
+        has_statistics: Whether a pass changes the model's buffers.
         can_batch: Whether the rows may be cut into minibatches.
         can_draw: Whether batches of any size can be drawn, as from rows in memory.
         linear_inputs: The inputs of each plain linear layer that is called once, by its weight.
@@ -80,6 +83,7 @@ class Facts:
     batch_size: int | None = None
     outputs: int = 0
     is_noisy: bool = False
+    has_statistics: bool = False
     can_batch: bool = False
     can_draw: bool = True
     is_random: bool = False
@@ -107,3 +111,7 @@ class Facts:
     def count(self, names: tuple[str, ...] | None = None) -> int:
         """Return the weights in some parameters, or in all."""
         return sum(self.sizes[name] for name in (self.sizes if names is None else names))
+
+    def numbers(self, layer: LayerFacts) -> int:
+        """Return how many a layer needs probes for, if each is to have its own."""
+        return layer.outputs if layer.is_plain else self.count(layer.names)

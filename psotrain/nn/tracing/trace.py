@@ -36,6 +36,7 @@ def trace(
             rows=source.rows,
             batch_size=source.batch_size,
             outputs=_outputs(traits),
+            has_statistics=bool(traits.moving_buffers),
             is_noisy=traits.is_noisy,
             can_batch=_can_batch(traits, source),
             can_draw=isinstance(source, Rows),

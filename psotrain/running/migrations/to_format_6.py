@@ -62,7 +62,8 @@ def _of_fit(state: State, identity: State, shapes: Shapes) -> State:
             selection = selection | {"weights": present[0], "loss": float(engine["swarm"]["gf"])}
     if not state["stages"][0].get("follows") and "guide" not in phase:
         swarm = {"round": phase["round"], "average": phase["average"], "first_step": 0.1}
-        plan = {key: state[key] for key in ("stages", "stage", "handed over")} | {"changes": ()}
+        plan = {key: state[key] for key in ("stages", "stage", "handed over")}
+        plan |= {"changes": (), "has learnt": True, "may fall back": False}
         method = {
             "format": ("stages", 1, "swarm", 1, ()),
             "state": plan | {"method": swarm | {"engine": engine}},

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from psotrain.nn.model.modes import flagged
 from psotrain.nn.model.plainness import EXPORTED, is_exported
-from psotrain.nn.operations.base import Arrangement, Linear
+from psotrain.nn.operations.base import Arrangement, Linear, Product
 from psotrain.nn.operations.entries import Lookup
 from psotrain.nn.tracing.facts import Facts, LayerFacts
 from psotrain.nn.tracing.model.traits import ModelTraits
@@ -92,6 +92,7 @@ def _probed_layers(
         arrangement = operation.arrangement() if isinstance(operation, Linear) else Arrangement()
         if matrix is not parameters[name]:
             arrangement = Arrangement(inputs_first=not arrangement.inputs_first)
+        is_direct = _is_same(matrix, operation.weight)
         layer = LayerFacts(
             kind=_kind(call),
             names=(name, *biases),
@@ -101,7 +102,11 @@ def _probed_layers(
             key=call.key,
             axis=axis,
             arrangement=arrangement,
-            is_direct=_is_same(matrix, operation.weight),
+            is_direct=is_direct,
+            is_plain=type(operation) in (Linear, Product)
+            and len(indices) == 1
+            and is_direct
+            and call.z.shape[:-1] == (_ROWS,),
             is_data=isinstance(operation, Linear) and watch.batch.holds(operation.x),
         )
         found.append(layer)
