@@ -196,7 +196,7 @@ class Search:
         self._dialogue, self._numpy, self._constraints = Dialogue(engine), numpy, constraints
         self._space = {
             "bounds": corners("bounds", bounds, box.dtype),
-            "start": None if start is None else corners("start", start, box.dtype),
+            "start": None if box.start is box.region else list(box.start),
             "x0": box.x0,
         }
 

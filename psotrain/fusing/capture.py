@@ -97,6 +97,11 @@ class _Capture(internals.DispatchMode):
     def _note(self, op: Any, args: tuple, kwargs: dict, result: Any) -> None:
         if op is _aten.lift_fresh.default:  # From `torch.tensor`. Each repeat needs one of its own.
             op, args = _aten.clone.default, (result.clone(),)
+        if torch.Tag.inplace_view in op.tags:  # Its slot may serve the tensor that it views too.
+            shared = self.slot(args[0])
+            self.calls.append(
+                Call(_aten.alias.default, (shared,), {}, (self._add(args[0]),), is_single=True)
+            )
         if isinstance(result, int):
             self.guards.append((len(self.calls), self.slot(args[0]), result))
         elif op.is_view and _is_same_view(args[0], result):

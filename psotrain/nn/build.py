@@ -102,8 +102,9 @@ def _read(run: Run, data: Any, loss_fn: Any, batch_size: int | None) -> Training
 
 def _trace(run: Run, setup: TrainingSetup, options: Options) -> Facts:
     test = has_gradient if options.backprop else None
+    allowed = options.max_seconds and options.max_seconds * options.workers
     is_open = options.guide is not False or options.ensemble is not False
-    facts = trace(setup.traits, setup.source, setup.path, is_open, test)
+    facts = trace(setup.traits, setup.source, setup.path, is_open, test, allowed)
     if any(run.team.gather(lambda: setup.traits.of_loss.noise > 0)) and run.team.size > 1:
         facts = replace(facts, obstacle="the ranks cannot agree on noise that no seed reaches")
     closing = setup.closing_seconds() if run.budget.max_seconds else 0.0

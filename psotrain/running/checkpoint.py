@@ -110,6 +110,7 @@ class Checkpoint:
         began = time.monotonic()
         content = {"identity": self.identity, "limits": self.limits}
         content["state"] = on_host(state)
+        _refuse_objects(content["state"])
         try:
             with atomic(self.path) as file:
                 torch.save({"format": FORMAT, "sha256": digest(content), **content}, file)
@@ -136,6 +137,18 @@ class Checkpoint:
             return migrated(content, version, shapes)
         except OtherModelError:
             raise ValueError(f"{name} is from another run: it differs in its model") from None
+
+
+def _refuse_objects(value: object) -> None:
+    """The file could be written with them, but never read."""
+    if isinstance(value, dict | list | tuple | set):
+        for part in value.values() if isinstance(value, dict) else value:
+            _refuse_objects(part)
+    elif type(value) not in (int, float, bool, str, type(None)) and not torch.is_tensor(value):
+        raise TypeError(
+            f"a checkpoint cannot hold a {type(value).__name__}: keep only tensors, arrays and "
+            "plain numbers in swarm.memory"
+        )
 
 
 def _fetch(path: Path) -> bytes | None:

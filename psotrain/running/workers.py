@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -21,6 +22,7 @@ from psotrain.support.nested import map_tensors
 Workers = int | Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 _MAX_ON_WINDOWS = 61
+_USES_GPU = re.compile(r"initialize CUDA|CUDA (error|driver)|cuda:\d")
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class _OnArrays:
         try:
             return _as_arrays(self.f(tensors))
         except Exception as error:
-            if not (isinstance(error, RuntimeError) and "cuda" in str(error).lower()):
+            if not (isinstance(error, RuntimeError) and _USES_GPU.search(str(error))):
                 _make_portable(error)
                 raise
             raise ValueError(

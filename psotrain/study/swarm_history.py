@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from matplotlib import colormaps
+from matplotlib import colormaps, rc_context
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -55,6 +55,7 @@ class SwarmHistory:
         self.best_losses: list[Tensor] = []
         self.diversity: list[Tensor] = []
         self._leaders: list[tuple[Tensor, Tensor]] = []  # A probe's point may be no particle's.
+        self._device = torch.device("cpu")
         self._stride, self._latest, self._bytes = 1, 0, 0
 
     def __call__(self, status: Status) -> None:
@@ -67,6 +68,7 @@ class SwarmHistory:
         self.generations.append(status.generation)
         for name in _KEPT:
             getattr(self, name).append(getattr(status.swarm, name).cpu())
+        self._device = status.swarm.positions.device
         self._leaders.append((status.swarm._read("g").cpu(), status.swarm._read("gf").cpu()))
         self._bytes += 3 * self.positions[-1].nbytes
         if self._bytes > _MAX_BYTES and len(self.generations) > 2:
@@ -101,6 +103,7 @@ class SwarmHistory:
             plots.save(figure, Path(path))
         return figure
 
+    @rc_context({"text.usetex": False})
     def animate(
         self, f: Callable[..., Any], path: str | os.PathLike[str], *, bounds: Bounds | None = None,
         run: int = 0,
@@ -122,7 +125,7 @@ class SwarmHistory:
         ends = visited.aminmax(dim=0) if bounds is None else corners("bounds", bounds, torch.double)
         figure = Figure((4.8, 4.8), dpi=90, layout="constrained")
         canvas, panel = FigureCanvasAgg(figure), figure.add_subplot()
-        _draw_contours(panel, f, *(end.expand(2).to(visited.dtype) for end in ends))
+        _draw_contours(panel, f, *(end.expand(2).to(self._device, visited.dtype) for end in ends))
         (dots,) = panel.plot([], [], "o", color="tab:red", mec="white", label="particles")
         (star,) = panel.plot([], [], "*", color="gold", mec="black", ms=16, label="best so far")
         plots.add_legend(figure)
@@ -156,7 +159,7 @@ def _spread_out(count: int) -> list[int]:
 
 
 def _draw_contours(panel: Axes, f: Callable[..., Any], low: Tensor, high: Tensor) -> None:
-    sides = torch.lerp(low, high, torch.linspace(0, 1, _GRID, dtype=low.dtype)[:, None]).T
+    sides = torch.lerp(low, high, torch.linspace(0, 1, _GRID, dtype=low.dtype).to(low)[:, None]).T
     points = torch.cartesian_prod(*sides)
     values = find_writing(f, points[:: _GRID**2 // 5], numpy=False).values(points)
     heights = np.ma.masked_invalid(values[:, 0].view(_GRID, _GRID).T.numpy(force=True))
@@ -164,5 +167,5 @@ def _draw_contours(panel: Axes, f: Callable[..., Any], low: Tensor, high: Tensor
     levels = np.unique(np.quantile(heights.compressed(), np.linspace(0, 1, _LEVELS) ** 2))
     if len(levels) > 1:
         colours = colormaps["Blues_r"](np.linspace(0.1, 0.95, len(levels) - 1))
-        panel.contourf(*sides.numpy(), heights, levels, colors=colours)
+        panel.contourf(*sides.numpy(force=True), heights, levels, colors=colours)
     panel.set(xlim=sides[0, [0, -1]].tolist(), ylim=sides[1, [0, -1]].tolist())

@@ -31,6 +31,7 @@ Exchange = Generator[Tensor, Tensor, T]
 
 # A swarm that asks for nothing for this many generations in a row has left the box for good.
 _MAX_IDLE_GENERATIONS = 1000
+_ARRAY = "NumPy's "
 
 
 class Engine:
@@ -188,7 +189,9 @@ class Engine:
         swarm = self.swarm
         return {
             "swarm": swarm.state(),
-            "memory": dict(swarm.memory),
+            "memory": dict(map(_storable, swarm.memory.items()))
+            if self.algorithm.is_foreign
+            else dict(swarm.memory),
             "random": swarm.random.state(),
             "generation": swarm.generation,
             "idle_generations": self.idle_generations,
@@ -199,6 +202,8 @@ class Engine:
         swarm, device = self.swarm, self.swarm.space.device
         swarm.restore(placed(state["swarm"], device))
         swarm.memory, swarm.generation = placed(state["memory"], device), state["generation"]
+        for key in [key for key in swarm.memory if str(key).startswith(_ARRAY)]:
+            swarm.memory[key.removeprefix(_ARRAY)] = swarm.memory.pop(key).numpy(force=True)[()]
         swarm.random.restore(state["random"])
         self.idle_generations, self.best_points = state["idle_generations"], swarm.g[:, 0]
         self.budget.evals = np.array(state["evals"], dtype=np.int64)
@@ -215,6 +220,12 @@ class Engine:
         return self.recorder.result(
             self.best_points, self.budget, stop_reason, self.seed, self.name
         )
+
+
+def _storable(entry: tuple[str, Any]) -> tuple[str, Any]:
+    key, value = entry
+    is_array = isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc"
+    return (f"{_ARRAY}{key}", torch.tensor(np.array(value), device="cpu")) if is_array else entry
 
 
 def answer(exchange: Exchange[None], objective: Objective) -> None:

@@ -184,7 +184,7 @@ def test_if_nothing_is_finite_an_error_says_so_and_the_model_stays(way):
     assert weights_of(model).equal(weights_of(task.model()))
 
 
-@pytest.mark.parametrize("way", [way for way in WAYS if way != "box"])  # That is as published.
+@pytest.mark.parametrize("way", [way for way in WAYS if "box" not in way])  # No scaling there.
 def test_raw_units_train(way):
     task = task_of(way, scale=1000, shift=5)
     task.train(model := task.model())

@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 import psotrain
+from psotrain.nn.planning.settings import GuideSettings
 from tests.helpers import mlp
 
 
@@ -93,10 +94,13 @@ class Loop(Task):
     def rows(self):
         return (self.x,)
 
-    def costs(self, model, x):
+    def ends(self, model, x):
         for _ in range(2):
             x = x + model(self.raw(x)).clamp(-1, 1) / 2
-        return x.square().sum(dim=1)
+        return x
+
+    def costs(self, model, x):
+        return self.ends(model, x).square().sum(dim=1)
 
     def call(self, model, **options):
         def objective(model, x):
@@ -106,6 +110,20 @@ class Loop(Task):
 
     def loss(self, model):
         return float(self.costs(model, self.x).detach().mean())
+
+
+class Trajectories(Loop):
+    budget, has_hook = 4000, False
+
+    def rows(self):
+        self.x = self.x[:5]
+        return (self.x,)
+
+    def call(self, model, **options):
+        def objective(model, x):
+            return self.ends(model, x) * 2**0.5
+
+        return psotrain.evolve(model, objective, self.x, residuals=True, **options)
 
 
 class OneNumber(Loop):
@@ -151,7 +169,13 @@ WAYS = {
     "readout": (PlainStack, {"algorithm": "cma-es+readout", "budget": 300}),
     "subspace": (Regression, {"subspace": 1, "budget": 2000}),
     "box": (Regression, {"algorithm": "pso+box"}),
-    "guide": (Regression, {"guide": True, "budget": 500}),
+    "guide": (Regression, {"guide": GuideSettings(newton=False), "budget": 500}),
+    "gauss-newton": (Regression, {"guide": True, "budget": 700}),
+    "ensemble": (Regression, {"algorithm": "ensemble", "budget": 300}),
+    "ensemble on batches": (PlainStack, {"algorithm": "ensemble", "batch_size": 16, "budget": 300}),
+    "ensemble in a box": (PlainStack, {"algorithm": "ensemble", "bounds": (-2, 2), "budget": 200}),
+    "ensemble on a surrogate": (ErrorRate, {"algorithm": "ensemble", "budget": 300}),
+    "residuals": (Trajectories, {}),
     "backprop": (Regression, {"guide": "backprop", "budget": 400}),
     "surrogate": (ErrorRate, {"budget": 900}),
     "pairs": (Loop, {"algorithm": "cso+guide"}),

@@ -1,5 +1,15 @@
 """The calls that made the samples in `checkpoints-6`. What they ask for may never change."""
 
-from tests.running import release_4
+from functools import partial
 
-RUNS = {name: release_4.RUNS[name] for name in ("readout", "surrogate", "evolve", "policy-swarm")}
+from torch import nn
+
+from tests.running import release_4
+from tests.running.stored_runs import network, training
+
+_small = partial(training, partial(network, 4, 3), nn.MSELoss())
+RUNS = {name: release_4.RUNS[name] for name in ("surrogate", "evolve", "policy-swarm")} | {
+    "readout": (partial(_small, algorithm="pso-rank+readout"), 9),
+    "ensemble": (partial(_small, algorithm="ensemble"), 5),
+    "gauss-newton": (partial(_small, guide=True), 5),
+}

@@ -1,9 +1,11 @@
 """Gives layers their gradient by the chain rule, for as long as probes bear it out."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from psotrain.fusing.graph_breaks import graph_break
 from psotrain.nn.backprop.losses import loss_gradient
@@ -92,7 +94,9 @@ class BackpropEstimator(Estimator):
         relay = self.relay(watch, probed[self.head]) if self.head in probed else None
         for layer in reversed([x for x in layers if x in chained]):
             own = relay if self.is_relayed(layer) else None
-            if refusal := self._refusal(layer, watch, probed, own, random.fork(updates)):
+            refused = partial(self._refusal, layer, watch, probed, own)
+            # A few probes may disagree by chance, but hardly twice.
+            if refused(random.fork(updates)) and (refusal := refused(random.fork(-1 - updates))):
                 layer.refusal = refusal
                 probed |= self.probe(watch, [layer], random, own)
 
@@ -171,6 +175,6 @@ class BackpropEstimator(Estimator):
 
 def _correlation(found: Tensor, foretold: Tensor) -> tuple[float, float]:
     """Return it with its standard error, which is large if a few rows hold most of both."""
-    a, b = (x.flatten().double() / x.double().norm().clamp(min=1e-300) for x in (found, foretold))
+    a, b = (normalize(x.flatten().cpu().double(), dim=0, eps=1e-300) for x in (found, foretold))
     agreement = a @ b
     return float(agreement), float((a * b - agreement * (a * a + b * b) / 2).norm())

@@ -71,7 +71,5 @@ class QuasiNewton(Descent):
     def _weights(self) -> Tensor:
         if self.scaled is None:
             return self.origin + self.point
-        space, layout = self.scaled.preconditioner, self.setup.network.layout
-        return layout.join_each(
-            space.weights((space.locate(layout.split(self.origin)) + self.point)[None])
-        )[0]
+        moves = self.scaled.preconditioner.weights(self.point[None])
+        return self.origin + self.setup.network.layout.join_each(moves)[0]

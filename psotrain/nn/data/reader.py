@@ -130,7 +130,9 @@ def _dense(value: Any, name: str) -> Tensor:
         if (array := np.asarray(value)).dtype == object:  # A frame whose columns differ in kind.
             is_text = any(isinstance(x, str | type(None)) for x in array.flat)
             array = array if is_text else array.astype(np.float64)
-        return torch.from_numpy(np.require(array, requirements=["C", "W", "E"]))
+        return torch.from_numpy(
+            np.require(array, array.dtype.newbyteorder("="), requirements=["C", "W", "E"])
+        )
     raise TypeError(
         f"{name} must be numbers, in a tensor, an array or a frame. Encode any text first, such as "
         "with pandas.get_dummies"
@@ -141,7 +143,13 @@ def _rows(inputs: list[Tensor], targets: list[Tensor], name: str) -> int:
     if not inputs or any(x.ndim == 0 for x in targets or inputs[:1]):
         raise ValueError(f"{name} must have inputs and targets with one row per example")
     rows = len((targets or inputs)[0])
-    if not any(x.shape[:1] == (rows,) for x in inputs) or any(len(x) != rows for x in targets):
+    # A batch of graphs has nodes and edges, and a target for each graph.
+    has_parts = len({x.shape[:1] for x in inputs}) > 1 and any(
+        x.dtype == torch.int64 for x in inputs
+    )
+    if not (has_parts or any(x.shape[:1] == (rows,) for x in inputs)) or any(
+        len(x) != rows for x in targets
+    ):
         ours, theirs = (" and ".join(str(len(x)) for x in xs if x.ndim) for xs in (inputs, targets))
         raise ValueError(
             f"{name} has mismatched lengths: {ours} rows of inputs, but {theirs} targets"

@@ -6,10 +6,11 @@ import numbers
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from psotrain.algorithms.registry import PSO_RANK, recall
 from psotrain.nn.data.form import Signature
@@ -23,6 +24,8 @@ from psotrain.nn.evolve.starts import Starts
 from psotrain.nn.evolve.task import DEFAULT_ROLLOUTS, OBSERVED_ROWS, ObjectiveTask
 from psotrain.nn.methods.mirrored import Mirrored
 from psotrain.nn.methods.swarm import SwarmSearch
+from psotrain.nn.model.calls import in_float64
+from psotrain.nn.model.failures import LossScale
 from psotrain.nn.model.modes import in_eval_mode
 from psotrain.nn.model.network import Network
 from psotrain.nn.planning.names import ENSEMBLE, split_name
@@ -32,8 +35,10 @@ from psotrain.nn.scaling.layers import Observer
 from psotrain.running.workers import count_of, mapping
 from psotrain.support import checks
 from psotrain.support.defaults import DefaultName
+from psotrain.support.memory import check_memory
+from psotrain.support.stored import is_same
 
-_MAX_FOR_CMA, _TRIAL_ROWS = 500, 64
+_MAX_FOR_CMA, _TRIAL_ROWS, _NOISE_CALLS, _SHARE_FOR_TRIALS = 500, 64, 16, 0.1
 _MAX_PAIRS = {True: 30, False: 255}
 """Around each centre, by whether that is on a CPU."""
 _MIN_UPDATES = 200
@@ -87,18 +92,42 @@ def _task(
         raise ValueError("vectorized=True needs data, so that each row can have its own weights")
     rows, weights = torch.arange(min(starts.count if starts else 1, _TRIAL_ROWS)), network.read()
     first = sequential((weights, rows, 0), seen := Observer(network, OBSERVED_ROWS))
-    is_random = not first.allclose(sequential((weights, rows, 1)), 1e-3, equal_nan=True)
-    if not (seen.used or _is_opaque(network.model)):
+
+    def elsewhere() -> Tensor:
+        return sequential((1.5 * weights + 0.1, rows, 0))
+
+    if not sequential.has_residuals:
+        values = in_float64(sequential.latest)
+        scale = LossScale.of(values, lambda: (elsewhere(), in_float64(sequential.latest))[1])
+        sequential.scale, first = scale, sequential((weights, rows, 0)) if scale.offset else first
+    if starts and not _has_time(run):
+        first = sequential((weights, rows := rows[:2], 0))
+    # One number, such as a hit or a miss, may well be the same twice by chance.
+    seeds = takewhile(
+        lambda seed: seed == 1 or _has_time(run), range(1, 2 if len(first) > 4 else _NOISE_CALLS)
+    )
+    is_random = any(
+        not first.allclose(sequential((weights, rows, seed)), 1e-3, equal_nan=True)
+        for seed in seeds
+    )
+    # Threads and TorchScript hide their calls from an observer.
+    if not (seen.used or is_random or _is_opaque(network.model)) and is_same(first, elsewhere()):
         raise ValueError("the objective never uses the weights of the model that it is given")
     noise = LoopNoise(network, {weight: layer.bias for weight, layer in seen.samples().items()})
     batched = None
-    if starts and vectorized:
+    if starts and (vectorized is True or (vectorized and _has_time(run))):
         batched = BatchedCalls(sequential, starts, options.compile, options.callback is not None)
     rollouts = Rollouts(run, sequential, batched, noise, must_batch=vectorized is True)
     validation = replace(sequential, starts=held_out) if held_out else None
     task = ObjectiveTask(run, rollouts, validation, any(run.team.gather(lambda: is_random)))
-    task.unused = tuple(name for name in network.parameters if name not in seen.used)
+    task.unused = tuple(name for name in network.parameters if seen.used and name not in seen.used)
     return task
+
+
+def _has_time(run: Run) -> bool:
+    """Whether there is any for trials that a run can do without."""
+    limit = (run.budget.max_seconds or math.inf) * _SHARE_FOR_TRIALS + 0.5
+    return run.team.from_leader(lambda: run.budget.clock < limit)
 
 
 def _method(run: Run, task: ObjectiveTask) -> Method:
@@ -124,10 +153,13 @@ def _method(run: Run, task: ObjectiveTask) -> Method:
         task.share_out(swarm.size, 2 * swarm.size * ROWS_IN_A_CALL)
         return swarm
     if particles is None:
-        affordable = run.budget.max_evals or run.team.from_leader(lambda: _affordable(task))
+        affordable = run.budget.max_evals or (
+            run.team.from_leader(lambda: _affordable(task)) if _has_time(run) else 0
+        )
         most = 2 * CENTRES * _MAX_PAIRS[task.start.is_cpu]
         particles = max(min(int(affordable) // _MIN_UPDATES, most), 2 * CENTRES)
     particles = checks.count("particles", particles, 2 * CENTRES)
+    check_memory(1, particles, _TRIAL_ROWS, task.start.device, task.start.dtype, False)
     task.share_out(particles, particles)
     return Mirrored(task, algorithm)
 
@@ -151,7 +183,9 @@ def _remote(sequential: SequentialCalls) -> SequentialCalls:
     if network.device == cpu:
         return sequential
     starts = sequential.starts and Starts(sequential.starts.parts, cpu)
-    return replace(sequential, network=Network(copy.deepcopy(network.model).cpu()), starts=starts)
+    return replace(
+        sequential, latest=None, network=Network(copy.deepcopy(network.model).cpu()), starts=starts
+    )
 
 
 def _is_opaque(model: nn.Module) -> bool:

@@ -81,7 +81,7 @@ class LoopNoise:
     def measure(self, samples: LayerSamples, random: Random) -> None:
         """The model holds the weights that were observed."""
         scaling, parameters = dict(self.scaling), self.network.parameters
-        for weight, (bias, x) in samples.items():
+        for weight, (bias, x, _) in samples.items():
             x = x[x.isfinite().all(dim=1)][:: len(x) // _MAX_SAMPLES | 1]
             if weight not in self.layers or not len(x):
                 continue

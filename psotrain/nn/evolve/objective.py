@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from psotrain.fusing.step import CapturedStep
 from psotrain.nn.evolve.population import Factors, Population, UnbatchedError
 from psotrain.nn.evolve.starts import Starts
 from psotrain.nn.model.calls import as_numbers
+from psotrain.nn.model.failures import LossScale
 from psotrain.nn.model.memory import Snapshot
 from psotrain.nn.model.network import Network, Weights
 from psotrain.nn.scoring.outputs import flattened
@@ -29,6 +30,7 @@ class SequentialCalls:
 
     Attributes:
         row_size: How many residuals the objective has given for a row, if it `has_residuals`.
+        latest: The costs that it last returned, as they were.
     """
 
     function: Callable
@@ -36,6 +38,8 @@ class SequentialCalls:
     starts: Starts | None
     has_residuals: bool = False
     row_size: int = 1
+    scale: LossScale = field(default_factory=LossScale)
+    latest: Any = None
 
     def __call__(
         self, call: ObjectiveCall, watcher: AbstractContextManager | None = None
@@ -64,8 +68,11 @@ class SequentialCalls:
             residuals = _by_rows(found, rows, like)
             self.row_size = max(residuals.numel() // (rows or 1), 1)
             return residuals.square().mean(dim=1) if reduces else residuals
+        if isinstance(found, tuple):
+            raise TypeError("the objective must return its costs alone, and not a tuple")
         is_list = isinstance(found, list) and len(tensors_in(found)) == len(found) > 0
-        costs = as_numbers(torch.stack(found) if is_list else found, like, "the objective")
+        self.latest = torch.stack(found) if is_list else found
+        costs = as_numbers(self.latest, like, "the objective", self.scale)
         if costs.numel() == 1 or (rows is None and costs.numel()):
             return costs.mean().reshape(1)
         if costs.numel() != rows or len(costs) != rows:

@@ -1,6 +1,8 @@
 """The rows that rollouts start from. The objective gets them in the form in which they came."""
 
+import copy
 from collections.abc import Mapping, Sized
+from dataclasses import is_dataclass
 from typing import Any, cast
 
 import numpy as np
@@ -49,7 +51,7 @@ def _leaves(data: Any) -> list:
 
 def _length(part: Any, name: str) -> int:
     if isinstance(part, list | range) or len(getattr(part, "shape", ())):
-        return len(part)
+        return int(part.shape[0]) if hasattr(part, "shape") else len(part)
     hint = ": give its dataset" if isinstance(part, DataLoader) else ", with a row for each start"
     kind = type(part).__name__
     raise TypeError(f"{name} must be a tensor, an array or a list, not {kind}{hint}")
@@ -64,7 +66,7 @@ def _taken(data: Any, rows: Tensor) -> Any:
     if isinstance(data, Tensor):
         return data.detach().index_select(0, rows)
     if isinstance(data, list | range):
-        return [map_tensors(torch.clone, data[row]) for row in rows.tolist()]
+        return [copy.deepcopy(map_tensors(Tensor.detach, data[row])) for row in rows.tolist()]
     return getattr(data, "iloc", data)[rows.numpy(force=True)]
 
 
@@ -74,7 +76,11 @@ def _plain(part: Any) -> Any:
         return part
     if isinstance(part, list | range | tuple):
         return [_plain(row) for row in part]
-    array = np.asarray(part) if hasattr(part, "shape") else np.empty(0, object)
+    if isinstance(part, Mapping) or is_dataclass(part):
+        return _plain(list((part if isinstance(part, Mapping) else vars(part)).items()))
+    if not hasattr(part, "shape"):
+        return type(part).__name__, (0,)
+    array = np.asarray(part.tocsr().data if hasattr(part, "tocsr") else part)
     if array.dtype.kind in "biuf":
-        return torch.tensor(array.copy(), device="cpu")
-    return type(part).__name__, array.shape
+        return torch.tensor(array.astype(array.dtype.newbyteorder("=")), device="cpu")
+    return _plain(array.tolist())

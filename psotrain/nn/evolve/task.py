@@ -18,7 +18,7 @@ from psotrain.nn.run.method import Method
 from psotrain.nn.run.opening import Run
 from psotrain.nn.scaling.layers import LayerSamples, Observer
 from psotrain.nn.scaling.start import for_raw_inputs, unless_trained
-from psotrain.support.stored import State, placed
+from psotrain.support.stored import State, digest, placed
 from psotrain.swarm.random import Random
 from psotrain.swarm.result import Status
 
@@ -60,6 +60,7 @@ class ObjectiveTask(LoopTask):
         )
         self.base, self.is_random, self.is_tried = self.start, is_random, rollouts.batched is None
         self.is_steady = rollouts.count <= 2 * ROWS_IN_A_CALL and not is_random
+        self.is_exhaustive, self._still_failing = not is_random, 0
         self._random = Random(run.seed + 1, self.start.device, self.start.dtype)
         self._order, self._check_seconds = self._random.permutations(rollouts.count), 0.0
         self._repeats = -(-_NOISY_CALLS // rollouts.count) if is_random else 1
@@ -86,6 +87,8 @@ class ObjectiveTask(LoopTask):
             notes.append(
                 "The first weights were rescaled, since they saturate on such large inputs."
             )
+        if self._still_failing:
+            notes.append(f"The objective still fails on {self._still_failing:,} rows.")
         return notes
 
     @property
@@ -139,7 +142,7 @@ class ObjectiveTask(LoopTask):
         super().review(method)
         is_check = self.is_steady and not (self.is_guided or self.has_validation)
         if is_check:  # A swarm's best has had all the rows.
-            self.keep(method.candidates()[0], float(method.loss))
+            self.keep(method.candidates()[0], float(method.loss) + self.sequential.scale.offset)
 
     def progress(self, method: Method) -> Tensor:
         return self.on_host(self.lowest)
@@ -148,15 +151,31 @@ class ObjectiveTask(LoopTask):
         return _Status(**vars(status))
 
     def score(self, weights: Tensor) -> float:
-        return super().score(weights) if self.has_validation else _mean(self._check_costs(weights))
+        return (
+            super().score(weights)
+            if self.has_validation
+            else self._mean(self._check_costs(weights))
+        )
 
     def evaluate(self, weights: Tensor, held_out: bool = False) -> float:
-        return _mean(self._all_costs(weights, held_out))
+        return self._mean(self._all_costs(weights, held_out))
 
     def judge(self, finalists: list[Tensor]) -> list[float]:
         """A row that fails is worse than any that works, for whichever weights."""
         costs = torch.stack([self._all_costs(w, self.has_validation) for w in finalists])
-        return failures_as_worst(costs.flatten()).view_as(costs).double().mean(dim=1).tolist()
+        self._failures = {
+            digest(w): int((~x.isfinite()).sum()) for w, x in zip(finalists, costs, strict=True)
+        }
+        means = failures_as_worst(costs.flatten()).view_as(costs).double().mean(dim=1)
+        return (means + self.sequential.scale.offset).tolist()
+
+    def reported(self, weights: Tensor, judged: float) -> tuple[float, float | None]:
+        self._still_failing = self._failures.get(digest(weights), 0)
+        return super().reported(weights, judged)
+
+    def stall(self, weights: Tensor, before: float, after: float) -> str:
+        offset = self.sequential.scale.offset
+        return super().stall(weights, before - offset, after - offset)
 
     @property
     def closing_seconds(self) -> float:
@@ -191,7 +210,7 @@ class ObjectiveTask(LoopTask):
             return seen.samples()
 
         def score(each: Weights, count: int) -> Tensor:
-            return torch.tensor([_mean(self._check_costs(w)) for w in layout.join_each(each)])
+            return torch.tensor([self._mean(self._check_costs(w)) for w in layout.join_each(each)])
 
         start = layout.split(weights)
         rescaled = self.team.from_leader(lambda: placed(for_raw_inputs(start, observe, raw), _HOST))
@@ -204,7 +223,7 @@ class ObjectiveTask(LoopTask):
     def _measured_check(self, weights: Tensor, measures: bool = True) -> Tensor:
         costs = self._check_costs(weights, measures)
         self.checked_at = int(self.budget.evals[0])
-        self.keep(weights, _mean(costs))
+        self.keep(weights, self._mean(costs))
         return costs
 
     def _check_costs(self, weights: Tensor, measures: bool = False) -> Tensor:
@@ -235,8 +254,8 @@ class ObjectiveTask(LoopTask):
             each = (sequential((weights, rows, seed)).expand(len(rows)) for seed, rows in seeds)
             return torch.cat(list(each)).cpu()
 
-        return self.team.from_leader(on_leader)
+        with self.sequential.scale.unmarked():
+            return self.team.from_leader(on_leader)
 
-
-def _mean(costs: Tensor) -> float:
-    return float(failures_as_worst(costs).double().mean())
+    def _mean(self, costs: Tensor) -> float:
+        return float(failures_as_worst(costs).double().mean()) + self.sequential.scale.offset

@@ -19,6 +19,7 @@ from psotrain.nn.tracing.passes.watch import LayerCall, Watch
 from psotrain.support.stored import State
 from psotrain.swarm.random import Random
 
+_WIDE_EVERY, _WIDER = 8, 4
 _BIAS_RATE = 0.2
 """Also for a norm's gains. At the full rate, a bias can silence a spiking unit for good."""
 
@@ -59,7 +60,8 @@ class Outputs(ProbedLayer):
 
     def _size(self, results: list[Tensor]) -> Tensor:
         if self.design is Noise:
-            return self._scale() * robust_std(results)
+            size = self._scale() * robust_std(results)
+            return size * _widths(results[0]) if self.is_non_smooth else size
         return faint_noise(results[0], self.noise)
 
     @graph_break
@@ -159,7 +161,7 @@ class Dense(Outputs):
             shapes = len(self.gain), self.matrix.shape[1] + 1
             return tuple(self.gain.new_zeros(len(watch.batch), n) for n in shapes)  # type: ignore[return-value]
         ((index, slopes),) = gradient.items()
-        inputs = watch.calls[index].operation.x
+        inputs = watch.calls[int(index)].operation.x
         if self.facts.is_data:
             inputs = (inputs - self.whitening.mean) / self.whitening.std * TYPICAL_ACTIVATION
         return slopes * self.gain, functional.pad(inputs, (0, 1), value=self.bias is not None)
@@ -181,6 +183,12 @@ class Dense(Outputs):
         super().restore(state)
         if state["whitening"] is not None:
             self.whitening = Whitening(**state["whitening"])
+
+
+def _widths(z: Tensor) -> Tensor:
+    """Behind steps, some rows get wider noise, or a unit that has fallen silent would stay so."""
+    is_wide = torch.arange(z.shape[1], device=z.device) % _WIDE_EVERY == 0
+    return (1 + (_WIDER - 1) * is_wide.to(z.dtype))[:, None]
 
 
 def _room(values: list[Tensor]) -> Tensor:

@@ -23,6 +23,7 @@ from psotrain.swarm.random import Random
 
 _NOISE, _NOISE_AT_OUTPUTS = 3e-3, 1e-3
 _MOMENTUM, _WARM_UP, _LEVEL_MEMORY = 0.95, 30, 0.9
+_ROUNDING = 5e-8
 _FIRST_DAMPING, _AIM, _ADAPTATION = 0.3, 0.8, 1.5
 
 
@@ -70,11 +71,13 @@ class NewtonGuide(Guide):
         steps = self.steps or [x.new_zeros(d.shape[1], x.shape[1]) for d, x in layers]
         for (slopes, inputs), step in zip(layers, steps, strict=True):
             wanted = wanted.sub(torch.linalg.vecdot(slopes, inputs @ step.T), alpha=_MOMENTUM)
-        ridge = self.damping * len(wanted) * self.level + 1e-6 * kernel.trace() + 1e-30
+        ridge = self.damping * len(wanted) * self.level + _ROUNDING * kernel.trace() + 1e-30
         kernel.diagonal().add_(ridge)
-        factor = torch.linalg.cholesky_ex(kernel).L
+        factor, failed = torch.linalg.cholesky_ex(kernel)
         half = torch.linalg.solve_triangular(factor, wanted[:, None], upper=False)
-        shares = torch.linalg.solve_triangular(factor.T, half, upper=True).nan_to_num_(0, 0, 0)
+        shares = torch.linalg.solve_triangular(factor.T, half, upper=True).nan_to_num_(0, 0, 0) * (
+            failed == 0
+        )
         self.steps = [
             torch.addmm(step, (shares * slopes).T, inputs, beta=_MOMENTUM)
             for (slopes, inputs), step in zip(layers, steps, strict=True)
@@ -128,7 +131,9 @@ class NewtonGuide(Guide):
         probes = flat + torch.cat([flat[:1] * 0, moves, -moves])[:, None]
         outputs = (
             part.reshape(len(probes), *x.shape).to(x.dtype)
-            for part, x in zip(probes.split([x.shape[1] for x in parts], 2), tensors_in(base))
+            for part, x in zip(
+                probes.split([x.shape[1] for x in parts], 2), tensors_in(base), strict=True
+            )
         )
         losses = estimator.rows(filled(base, outputs), watch.batch.targets, base).to(flat)
         self.meter.charge(2 * count * (self.stage.price - 1) * len(flat))

@@ -26,7 +26,7 @@ _ROUND_UPDATES = 10, 100
 """Rounds start short, so that the swarm soon mends a wrong rate, and grow."""
 _SMALL_BUDGET = 1200
 """Shorter rounds for validation cost about a quarter of this."""
-_ROWS_TO_CHECK, _PATIENCE, _GAP = 1024, 3, 0.5
+_ROWS_TO_CHECK, _PATIENCE, _GAP, _PRECISE = 1024, 2, 0.25, 0.01
 _PENALTY_MOVE = 1.5
 """The move down a penalty, in lengths of the guide's."""
 _VELOCITY_LIMIT, _OWN_SHARE, _SECOND_SHARE = 0.5, 0.5, 0.25
@@ -48,7 +48,7 @@ class Guided(SwarmMethod[DataTask]):
     """
 
     format = ("guide", 1)
-    stored = ("round", "batch", "standing", "origin", "moves", "reported", "unseen")
+    stored = ("round", "batch", "standing", "origin", "moves", "reported", "unseen", "first_unseen")
     description = ()
 
     def __init__(
@@ -67,6 +67,7 @@ class Guided(SwarmMethod[DataTask]):
         self.origin, self.moves = task.start, task.start.new_zeros(2, self.layout.dim)
         self.evaluator, self.objective = task.evaluator, task.team.share(self._score)
         self.reported: Tensor | None = None
+        self.first_unseen = 0.0
         self.unseen: tuple[float, int, Tensor] = math.inf, 0, task.start
         self.validation: Validation | None = None
         if self.plan.follows == "surrogate":
@@ -123,7 +124,10 @@ class Guided(SwarmMethod[DataTask]):
         )
         if unseen < self.unseen[0]:
             self.unseen = unseen, self.round, weights
-        is_stale = self.round >= 1.5 * self.unseen[1] + _PATIENCE
+        # A fit that is already precise has little noise left to learn, and gains only now and then.
+        self.first_unseen = self.first_unseen or unseen
+        is_precise = abs(self.unseen[0]) < _PRECISE * abs(self.first_unseen)
+        is_stale = self.round >= self.unseen[1] * (1 + is_precise) + _PATIENCE
         if is_stale and unseen - trained > _GAP * abs(trained):
             return "its Gauss-Newton steps had begun to learn the rows by heart", self.unseen[2]
         return None
@@ -162,7 +166,7 @@ class Guided(SwarmMethod[DataTask]):
         fewest, most = _ROUND_UPDATES
         updates = max(min(fewest * (2 + self.round) // 2, most), self.guide.round_updates)
         can_pay = (self.budget.max_evals or math.inf) > _SMALL_BUDGET
-        if self.setup.validation is not None and can_pay:
+        if (self.setup.validation is not None and can_pay) or self.guide.held_out is not None:
             # Validation comes between rounds, and a long one can learn few rows by heart unseen.
             return min(updates, max(fewest, self.guide.updates // 2))
         return updates

@@ -52,7 +52,7 @@ class SubspaceSearch(SwarmSearch[DataTask]):
         origin, scale = full.layout.split(full.origin), full.layout.split(full.scale)
         start = _at_origin(full)
         layers = [layer for layer in full.layers if layer.weight not in self.layers]
-        for name, (bias, inputs) in self.task.setup.layer_inputs(start).items():
+        for name, (bias, inputs, _) in self.task.setup.layer_inputs(start).items():
             if name in self.layers:
                 origin[name] = full.origin.new_zeros(len(start[name]), self.directions)
                 scale[name] = origin[name] + _SCALE / math.sqrt(self.directions)

@@ -14,9 +14,9 @@ _ROUND = 5
 """The generations for which a batch, a dropout mask and a subspace are kept."""
 _AVERAGED_SHARE = 0.1
 """The running average of the weights spans about this share of the rounds so far."""
-_NEARBY, _STEP_TRIALS, _STEP_FACTOR, _LONGEST_STEP = 5, 6, 3, 3.0
-_WRECKED, _UNFELT = 0.25, 0.01
-"""Changes of the loss, as shares of it."""
+_NEARBY, _STEP_TRIALS, _STEP_FACTOR, _LONGEST_STEP = 5, 8, 3, 2.7
+_WRECKED = 0.25
+"""A rise of the loss, as a share of it."""
 
 
 class SwarmSearch(SwarmMethod[AnyTask]):
@@ -74,23 +74,18 @@ class SwarmSearch(SwarmMethod[AnyTask]):
             self.first_step = self._tried_step()
 
     def _tried_step(self) -> float:
-        """Return the usual step: less if that would wreck what the weights have learnt, and more
-        if the loss does not feel it, where no layer's inputs have shown the scale."""
-        task, step, random = self.task, self.task.first_step, self.task.random.fork(-1)
+        """Return the usual step, or less if that would wreck what the weights have learnt. Where no
+        layer's inputs have shown the scale, it starts from a long one."""
+        task, random = self.task, self.task.random.fork(-1)
         dim, weights = task.preconditioner.layout.dim, task.preconditioner.weights
         is_guessed = not task.preconditioner.layers
+        step = _LONGEST_STEP if is_guessed else task.first_step
         loss = task.trial(weights(task.start.new_zeros(1, dim)), 1)[0]
         for _ in range(_STEP_TRIALS):
             nearby = task.trial(weights(step * random.jitter(_NEARBY, dim)), _NEARBY)
-            is_unfelt = is_guessed and (nearby - loss).abs().max() < _UNFELT * loss.abs()
-            if not nearby.median() <= loss + _WRECKED * loss.abs():
-                step, is_over = step / _STEP_FACTOR, step > task.first_step
-            elif is_unfelt and task.first_step <= step <= _LONGEST_STEP / _STEP_FACTOR:
-                step, is_over = step * _STEP_FACTOR, False
-            else:
-                is_over = True
-            if is_over:
+            if nearby.median() <= loss + _WRECKED * loss.abs():
                 break
+            step /= _STEP_FACTOR
         return step
 
     def _space(self) -> Space:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from psotrain.fusing.graph_breaks import graph_break
 from psotrain.nn.data.form import Arguments
-from psotrain.nn.model.failures import worst
+from psotrain.nn.model.failures import LossScale, worst
 from psotrain.running.pool import Casualties, Lost
 from psotrain.support.missing import as_nan
 from psotrain.support.nested import Output, filled, map_tensors, tensors_in, unbound
@@ -20,8 +20,13 @@ Pair = tuple[Output, tuple[Tensor, ...]]
 """An output and its targets."""
 
 
-def as_numbers(value: object, like: Tensor, source: str) -> Tensor:
+def as_numbers(value: object, like: Tensor, source: str, scale: LossScale | None = None) -> Tensor:
     """Return `value` as a tensor with the dtype and device of `like`."""
+    if scale is not None and scale.offset:
+        wide = as_numbers(value, torch.empty(0, dtype=torch.float64, device=_home(value)), source)
+        return scale.searched(wide).to(like)
+    if scale is not None:
+        return scale.searched(as_numbers(value, like, source))
     try:
         value = value if value is None else as_nan(value)  # None alone is a forgotten `return`.
         if isinstance(value, np.ndarray) or (isinstance(value, list) and not tensors_in(value)):
@@ -29,6 +34,17 @@ def as_numbers(value: object, like: Tensor, source: str) -> Tensor:
         return torch.as_tensor(value, dtype=like.dtype, device=like.device)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{source} must return a number, not {type(value).__name__}") from None
+
+
+def _home(value: object) -> torch.device:
+    return value.device if isinstance(value, Tensor) else torch.device("cpu")
+
+
+def in_float64(value: object) -> Tensor:
+    value = map_tensors(lambda x: x.detach().cpu(), value)
+    return as_numbers(
+        value, torch.empty(0, dtype=torch.float64, device="cpu"), "the loss"
+    ).flatten()
 
 
 def as_loss(value: Tensor | float, like: Tensor, source: str) -> Tensor:
@@ -59,7 +75,7 @@ class Calls:
 
     def __init__(self, given: Callable | None, function: Callable, form: Arguments | None) -> None:
         self.given, self._function, self._form, self.traceable = given, function, form, False
-        self._casualties = Casualties("loss_fn")
+        self._casualties, self.scale = Casualties("loss_fn"), LossScale()
 
     def count_failures_by(self, by_rows: Callable, first: Tensor, is_sum: bool) -> None:
         """From now on, a row that fails spares the rest. It counts as worse than any `first`."""
@@ -81,7 +97,7 @@ class Calls:
         """Return each pair's loss. Pairs that lie `period` apart get the same random draws."""
         values = self._called(pairs, period)
         if all(isinstance(value, float | np.floating) for value in values):  # Many times as fast.
-            return as_numbers(values, like, "loss_fn")
+            return as_numbers(values, like, "loss_fn", self.scale)
         found = zip(values, pairs, strict=True)
         return torch.stack([self._checked(value, pair, like).mean() for value, pair in found])
 
@@ -141,7 +157,7 @@ class Calls:
 
     def _checked(self, value: object, pair: Pair, like: Tensor) -> Tensor:
         source = "loss_fn" if self.given else "with no loss_fn, the model"
-        values, (output, (target, *_)) = as_numbers(value, like, source), pair
+        values, (output, (target, *_)) = as_numbers(value, like, source, self.scale), pair
         if values.numel() == 1:
             return values.reshape(())
         if self.given is None:  # Values for each row are then most likely mere predictions.

@@ -15,6 +15,7 @@ from psotrain.nn.data.batch import Batch
 from psotrain.nn.data.form import is_torchs
 from psotrain.nn.data.targets import row_shape_for_any_loss, row_shape_for_known_loss, target_forms
 from psotrain.nn.model.calls import Calls
+from psotrain.nn.model.failures import LossScale
 from psotrain.nn.model.layers import is_plain
 from psotrain.support.nested import Output, map_tensors
 
@@ -99,6 +100,7 @@ class Loss(Calls):
         other = copy.copy(self)
         other._function, other._form, other.given, other._by_rows = function, None, function, None
         other.traceable, other.has_rows, other.is_seeded, other.pool = True, False, False, None
+        other.scale = LossScale()
         return other
 
     def share(self, outputs: Tensor, tile: Batch, terms: Tensor | int, is_scratch: bool) -> Tensor:

@@ -2,7 +2,7 @@
 LoRA pair merges it into its frozen weight."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 from torch import nn
 
@@ -60,3 +60,15 @@ def _flag(modes: Modes) -> None:
     for module, mode in modes.items():
         if module.training != mode:
             module.training = mode
+
+
+@contextmanager
+def faint_dropout(model: nn.Module) -> Iterator[None]:
+    """Have torch's dropouts draw as they do, but drop nothing."""
+    with ExitStack() as undo:
+        for module in model.modules():
+            key = "p" if "Dropout" in type(module).__name__ else "dropout"
+            if isinstance(share := vars(module).get(key), float) and share:
+                undo.callback(setattr, module, key, share)
+                setattr(module, key, 1e-12)
+        yield

@@ -36,24 +36,40 @@ def settle(network: Network, source: Source) -> None:
 
 @contextmanager
 def untouched(network: Network, unless: Callable[[], bool] = bool) -> Iterator[None]:
-    """Put back the weights, the other tensors, and the flags and counters too."""
-    weights, snapshot, flags = network.read(), Snapshot(network.model), _flags(network.model)
+    """Put back the weights, the other tensors, and the flags and plain numbers too."""
+    weights, snapshot = network.read(), Snapshot(network.model)
     try:
-        yield
+        with kept_attributes(network.model, (int, bool, float), unless):
+            yield
     finally:
         if not unless():
             network.write(weights)
             snapshot.restore()
-            for (module, key), value in flags.items():
-                vars(module)[key] = value
 
 
-def _flags(model: nn.Module) -> dict[tuple[nn.Module, str], object]:
+@contextmanager
+def kept_attributes(
+    model: nn.Module, kinds: tuple[type, ...], unless: Callable[[], bool] = bool
+) -> Iterator[None]:
+    own = {module: dict(vars(module)) for module in model.modules()}
+    try:
+        yield
+    finally:
+        for module, key in () if unless() else _flags(model, kinds):
+            if key in own.get(module, ()):
+                vars(module)[key] = own[module][key]
+            elif hasattr(type(module), key):  # It was its class's.
+                del vars(module)[key]
+
+
+def _flags(
+    model: nn.Module, kinds: tuple[type, ...] = (int, bool)
+) -> dict[tuple[nn.Module, str], object]:
     """Return those of the modules that are not torch's."""
     return {
         (module, key): value
         for module in model.modules()
         if not type(module).__module__.startswith("torch.")
         for key, value in vars(module).items()
-        if type(value) in (int, bool) and key not in TORCHS_OWN
+        if type(value) in kinds and key not in TORCHS_OWN
     }

@@ -16,7 +16,7 @@ _DECAY_ROWS, _MAX_DECAY = 200, 0.15
 """Cross-entropy decays the weights, so that it leaves the true loss something to learn from."""
 _MAX_PROBES, _MAX_WEIGHTS, _MAX_OUTPUTS = {True: 64, False: 128}, 10_000, 16
 """For Gauss-Newton steps. The first is by whether a layer's units are probed, or its weights."""
-MIN_ROWS, _ROWS_PER_WEIGHT, _HELD_OUT, _MIN_HELD_OUT = 40, 2, 0.1, 8
+MIN_ROWS, _ROWS_PER_WEIGHT, _HELD_OUT, _HELD_OUT_ROWS = 40, 6, 0.1, (12, 128)
 """With fewer rows for each weight, some are held out to show if it learns the rest by heart."""
 _CALLED = {
     "traced": "",
@@ -82,7 +82,12 @@ def takes_newton(facts: Facts, options: Options) -> bool:
 def _newton(facts: Facts, options: Options, why: str) -> Stage:
     own = own_loss(facts, why)
     words = f"the guide takes Gauss-Newton steps on your loss, because {why}.{_CALLED[facts.loss]}"
-    share = max(_HELD_OUT, _MIN_HELD_OUT / facts.rows) if _holds_out(facts, options) else 0.0
+    fewest, most = _HELD_OUT_ROWS
+    share = (
+        min(max(_HELD_OUT * facts.rows, fewest), most) / facts.rows
+        if _holds_out(facts, options)
+        else 0.0
+    )
     return replace(own, words=words, is_newton=True, holds_out=share)
 
 
@@ -108,7 +113,7 @@ def _with_surrogate(facts: Facts) -> tuple[Stage, ...]:
     the thresholds come next, since the surrogate puts them where its own loss wants them.
     """
     why = "is piecewise constant" if facts.is_piecewise_constant else "is costly to probe"
-    why = why if facts.loss else "does not run on small batches"
+    why = why if facts.loss else "cannot be called on small batches"
     name = (facts.surrogate or "?")[0]
     first = Stage(words=f"the guide follows {name}, because your loss {why}.", follows="surrogate")
     last = ([layer for layer in facts.layers if layer.kind != "weights"] or facts.layers)[-1]

@@ -25,7 +25,7 @@ def choose(facts: Facts, options: Options, base: Choices, why: str) -> Choices:
     size = minibatches(facts, options) if stage.subspace and not solved else facts.batch_size
     is_steady = size is None and not facts.is_random
     is_open = options.may_switch and options.subspace is None
-    if is_open and is_steady and 0 < searched <= MAX_FOR_CMA:
+    if is_open and is_steady and not facts.is_piecewise_constant and 0 < searched <= MAX_FOR_CMA:
         base = replace(base, algorithm=PSORankCMA())
     evals = DEFAULT_EVALS["solve" if solved else "search"] if searched or not is_steady else 1
     return replace(base, stages=(stage,), solves=is_solved, batch_size=size, max_evals=evals)

@@ -89,7 +89,7 @@ class Actors:
     def _fitted(self, spaces: Spaces) -> Spaces:
         faults = dict[str, str]()
         takes = Signature.of(self.network.model)
-        for form in (spaces, replace(spaces, is_flat=True)):
+        for form in (spaces, replace(spaces, is_flat=True), replace(spaces, keeps_integers=True)):
             given = form.inputs(self.sample)
             try:
                 with self.network.seeded(0):
@@ -106,7 +106,7 @@ class Actors:
                 ):
                     return form
                 fault = f"it gives {_shapes(output) if is_tensor else 'a ' + type(output).__name__}"
-            faults[_shapes(given)] = fault
+            faults.setdefault(_shapes(given), fault)
         layers = [x for x in self.network.model.modules() if isinstance(x, nn.Linear)]
         ends = (
             layers

@@ -1,6 +1,5 @@
 """The task and the method that `fit_policy` makes of its arguments."""
 
-import warnings
 from contextlib import closing
 from typing import Any
 
@@ -30,8 +29,6 @@ def build(run: Run, env: Any) -> tuple[GymTask, Method]:
         run.undo.enter_context(closing(environments))
     rollout = Rollout(Actors(run.network, Spaces(*environments.spaces)), environments)
     task = GymTask(run, RolloutPool(rollout, run.budget, run.team, workers, run.undo))
-    if words := environments.note_on_frozen:
-        warnings.warn(words, stacklevel=4)
     task.is_guided = bool(helper) or (name == "auto" and run.file.earlier.get("guide", True))
     if task.is_guided:
         return task, Augmented(task, algorithm)

@@ -11,7 +11,7 @@ import gymnasium
 import numpy as np
 import torch
 from gymnasium.utils.env_checker import data_equivalence
-from gymnasium.vector import SyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWrapper
 
 from psotrain.support.seeding import seeded_everywhere
 
@@ -27,7 +27,7 @@ class Environments:
     Attributes:
         make: Returns a new environment, if there is a way to.
         size: The most that step together.
-        frozen: The wrappers whose running statistics are held still.
+        frozen: The wrappers whose statistics of the rewards are held still.
     """
 
     def __init__(self, env: Any, is_played: bool = True) -> None:
@@ -57,16 +57,7 @@ class Environments:
         spec = getattr(env, "spec", None)
         self.name = spec.id if spec else type(env.unwrapped).__name__
         self.time_limit = spec and spec.kwargs.get("max_episode_steps", spec.max_episode_steps)
-        with suppress(AttributeError):
-            self.time_limit = env.get_wrapper_attr("_max_episode_steps")
-
-    @property
-    def note_on_frozen(self) -> str:
-        names = " and ".join(sorted({type(wrapper).__name__ for wrapper in self.frozen}))
-        return names and (
-            f"The statistics of {names} are held as they were, since each copy would learn its "
-            "own. psotrain normalises by itself, so leave that out, also where the policy is used."
-        )
+        self.time_limit = max(_attributes(env, "_max_episode_steps"), default=self.time_limit)
 
     def vector_of(self, count: int) -> VectorEnv:
         """Return one with at least so many environments."""
@@ -90,7 +81,14 @@ class Environments:
         return env
 
     def _freeze(self, env: Any) -> None:
-        """A running normalisation would differ from copy to copy, and be lost at the end."""
+        """Running statistics would differ from copy to copy, and be lost at the end."""
+        learns = any(_attributes(env, "update_running_mean"))
+        if learns and (_attributes(env, "obs_rms") or isinstance(env, AsyncVectorEnv)):
+            raise ValueError(
+                "the environment keeps running statistics, as NormalizeObservation does, which the "
+                "trained policy would not find again. Leave that wrapper out, since psotrain "
+                "normalises by itself, or set its update_running_mean to False"
+            )
         if getattr(type(env), "update_running_mean", None) and env.update_running_mean:
             env.update_running_mean = False
             self.frozen.append(env)
@@ -109,6 +107,19 @@ class Environments:
         self._made, self.make = [], partial(copy.deepcopy, env)
         if note := _against_copies(env):
             self.make, self.size, self.note = None, 1, note
+
+
+def _attributes(env: Any, name: str) -> list:
+    """Return an attribute of any of its wrappers, for each environment that has it."""
+    if isinstance(env, gymnasium.Env):
+        return [env.get_wrapper_attr(name)] if env.has_wrapper_attr(name) else []
+    own = [getattr(env, name)] if hasattr(env, name) else []
+    if isinstance(env, VectorWrapper):
+        return own + _attributes(env.env, name)
+    has_it = isinstance(env, SyncVectorEnv | AsyncVectorEnv) and all(
+        env.call("has_wrapper_attr", name)
+    )
+    return list(env.get_attr(name)) if has_it else own
 
 
 def _against_copies(env: gymnasium.Env) -> str:

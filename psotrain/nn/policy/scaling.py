@@ -35,14 +35,15 @@ class Normalisation:
         self.layout, self.base = network.layout, network.read()
         self.offset, self.sums = torch.zeros_like(self.base), dict[str, Tensor]()
         seen = self._observed({}, actors.sample)
-        self.layers, self.unused = seen.samples(), network.parameters.keys() - seen.used
+        self.layers, self.unused = seen.samples(turned=True), network.parameters.keys() - seen.used
         first = data_layers(self._samples, self.layout.split(self.base))
         self.first = [name for name in self.layers if name in first]
         self.middle, reach = (x.to(self.base) for x in actors.spaces.middle_and_reach())
         self.output_layer = self._output_layer()
         scales = {name: x / 2 for name, x in default_scales(network, network.parameters).items()}
-        for weight, (bias, inputs) in self.layers.items():
+        for weight, (bias, inputs, is_turned) in self.layers.items():
             size = scales[weight].fill_(1 / math.sqrt(inputs.shape[1] + 1))
+            size = size.T if is_turned else size
             size *= reach[:, None] if weight == self.output_layer else 1
             if bias:
                 scales[bias] = size[:, 0]
@@ -54,7 +55,11 @@ class Normalisation:
         for weight in (name for name in self.first if name in self.sums):
             bias, origin[weight] = self.layers[weight].bias, self.layout.split(self.offset)[weight]
             standardising = self._standardising(self.sums[weight], bias is not None)
-            layers.append(LayerBasis.whitened(weight, bias, bases[weight], standardising))
+            layers.append(
+                LayerBasis.whitened(
+                    weight, bias, bases[weight], standardising, self.layers[weight].is_turned
+                )
+            )
         return Preconditioner(self.layout, self.layout.join(origin), self.scale, layers)
 
     def start_quietly(self, random: Random) -> None:
@@ -63,7 +68,7 @@ class Normalisation:
         parts, scales = self.layout.split(self.offset), self.layout.split(self.scale)
         for name in (name for name, x in parts.items() if x.ndim > 1 and not x.any()):
             parts[name] += scales[name] * random.normal(*parts[name].shape)
-        for weight, (bias, _) in list(self.layers.items())[-1:]:
+        for weight, (bias, *_) in list(self.layers.items())[-1:]:
             parts[weight].zero_()
             if bias:
                 parts[bias][:] = self.middle if weight == self.output_layer else 0
@@ -71,7 +76,9 @@ class Normalisation:
     def observe(self, observations: np.ndarray, steps: int) -> None:
         """Take in a sample of the observations of so many steps."""
         samples = (
-            self._observed({}, self.actors.tensor(observations)).samples() if self.first else {}
+            self._observed({}, self.actors.tensor(observations)).samples(turned=True)
+            if self.first
+            else {}
         )
         for name in (name for name in self.first if name in samples):
             x = samples[name].inputs.cpu().double()
@@ -98,14 +105,15 @@ class Normalisation:
         network, parameters = self.actors.network, self.actors.network.parameters
         with network.preserved(), network.seeded(0), flagged(network.model):
             outputs = self.actors.forward(self.actors.sample).flatten()
-        for weight, (bias, inputs) in list(self.layers.items())[-1:]:
-            z = functional.linear(inputs, parameters[weight], parameters.get(bias or ""))
+        for weight, (bias, inputs, is_turned) in list(self.layers.items())[-1:]:
+            matrix = parameters[weight].T if is_turned else parameters[weight]
+            z = functional.linear(inputs, matrix, parameters.get(bias or ""))
             if z.shape[1] == self.actors.spaces.outputs and nearly_equal(z.flatten(), outputs):
                 return weight
         return None
 
     def _samples(self, weights: Weights) -> LayerSamples:
-        return self._observed(weights, self.actors.sample).samples()
+        return self._observed(weights, self.actors.sample).samples(turned=True)
 
     def _observed(self, weights: Weights, rows: Tensor) -> Observer:
         network = self.actors.network

@@ -21,12 +21,14 @@ class Spaces:
     Attributes:
         is_flat: Whether the policy takes them so. If not, it takes them as their space has them.
         has_memory: Whether it also takes a state, and returns `(action, state)`.
+        keeps_integers: Whether it takes a box of them as integers, as an embedding does.
     """
 
     observation: Space
     action: Any
     is_flat: bool = False
     has_memory: bool = False
+    keeps_integers: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.action, _PLAIN):
@@ -49,7 +51,12 @@ class Spaces:
         if self.is_flat:
             return rows
         sizes = [flatdim(leaf) for leaf in _leaves(self.observation)]
-        return _nested(self.observation, iter(rows.split(sizes, dim=1)))
+        pairs = zip(rows.split(sizes, dim=1), _leaves(self.observation), strict=True)
+        parts = (
+            x.long() if self.keeps_integers and np.dtype(leaf.dtype).kind in "iu" else x
+            for x, leaf in pairs
+        )
+        return _nested(self.observation, iter(parts))
 
     def actions(self, outputs: np.ndarray) -> np.ndarray:
         space, outputs = self.action, outputs.reshape(len(outputs), -1)

@@ -79,7 +79,7 @@ class GymTask(LoopTask):
             "mean_return.": self._fresh_episodes < _FRESH_EPISODES,
         }
         said = (note for note, applies in notes.items() if applies)
-        return [*said, self.environments.note, self.environments.note_on_frozen]
+        return [*said, self.environments.note]
 
     @property
     def scaling(self) -> State:

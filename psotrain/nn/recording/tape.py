@@ -61,6 +61,7 @@ class Tape(Unrolling):
     Attributes:
         values: The tensor in each slot, as it was made. One changed in place gets a new slot.
         foreign: The slots of the tensors that came from elsewhere, such as buffers.
+        has_transforms: Whether an exact one has met `torch.func`, and recorded no further.
     """
 
     def __init__(
@@ -72,7 +73,7 @@ class Tape(Unrolling):
         self.values, self.nodes, self.foreign = list[Tensor](), list[Node](), list[int]()
         self.device, self._slots, self._made = draws_on, dict[int, int](), list[Tensor]()
         self._sharing, self._stale = defaultdict[int, list[int]](list), dict[int, int]()
-        self._listed, self._changed = 0, set[int]()
+        self._listed, self._changed, self.has_transforms = 0, set[int](), False
         for x in given:
             self._add(x)
         with self:
@@ -84,6 +85,9 @@ class Tape(Unrolling):
     def call(self, function: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
         name = getattr(function, "__name__", "")
         given = tensors_in([args, kwargs] if kwargs else args)
+        if self.is_exact and (self.has_transforms or any(map(is_transformed, given))):
+            self.has_transforms = True
+            return function(*args, **kwargs)
         reads, place = tuple(map(self._slot, given)), _overwritten(name, given, kwargs)
         aliases = () if place is None else self._keep(given[place])
         before = generator_states(self.device) if self.device else None
@@ -195,6 +199,10 @@ class Tape(Unrolling):
             ):
                 self.values[slot] = self._made[slot].clone()
         return slots
+
+
+def is_transformed(x: Tensor) -> bool:
+    return torch.func.debug_unwrap(x, recurse=False) is not x
 
 
 def _own(arguments: tuple) -> Any:

@@ -1,13 +1,17 @@
 """The last choice: which weights a run leaves in the model."""
 
 import math
+from contextlib import ExitStack
+from functools import partial
 from typing import NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 
+from psotrain.nn.model.network import Network
 from psotrain.nn.run.opening import Run
 from psotrain.nn.run.task import Task
 from psotrain.nn.run.trainer import Trainer
+from psotrain.support.nested import tensors_in
 
 
 class Choice(NamedTuple):
@@ -20,7 +24,7 @@ class Choice(NamedTuple):
 def last_choice(run: Run, trainer: Trainer) -> Choice:
     """Judge the first, the given, the best and the latest weights anew. The earlier win a tie."""
     task = trainer.task
-    finalists = [task.start, *[run.given] * (run.file.state is not None)]
+    finalists = [task.start, *[run.given] * bool(run.file.earlier)]
     if trainer.has_reached_target:
         finalists = []
     present = [] if trainer.has_reached_target else trainer.candidates()
@@ -34,12 +38,30 @@ def last_choice(run: Run, trainer: Trainer) -> Choice:
     return Choice(_without_drift(task, finalists[best]), losses[best], losses[0])
 
 
+def tables(network: Network) -> dict[str, nn.Module]:
+    found = (m for m in network.model.modules() if isinstance(m, nn.Embedding | nn.EmbeddingBag))
+    return {name: table for table in found if (name := network.name_of(table.weight))}
+
+
 def _without_drift(task: Task, weights: Tensor) -> Tensor:
-    """Put back the modules that are never called, such as a second head, if that is safe."""
-    if not task.unused:
+    """Put back what cannot reach the loss, if that is safe: the modules that are never called,
+    such as a second head, and the rows of a table that no data use."""
+    layout, watched = task.network.layout, tables(task.network) if task.is_exhaustive else {}
+    if not (task.unused or watched):
         return weights
-    layout = task.network.layout
-    original = {name: layout.split(task.start)[name] for name in task.unused}
-    restored = layout.join(layout.split(weights) | original)
-    is_safe = math.isclose(task.evaluate(weights), task.evaluate(restored), rel_tol=1e-5)
+    first, last = layout.split(task.start), layout.split(weights)
+    kept = {name: first[name].clone() for name in (*task.unused, *watched)}
+
+    def keep_rows(name: str, _: nn.Module, args: tuple, kwargs: dict) -> None:
+        rows = tensors_in([args, kwargs])[0].flatten()
+        kept[name][rows] = last[name][rows]
+
+    with ExitStack() as hooks:
+        for name, table in watched.items():
+            hooks.enter_context(
+                table.register_forward_pre_hook(partial(keep_rows, name), with_kwargs=True)
+            )
+        loss = task.evaluate(weights.clone())
+    restored = layout.join(last | kept)
+    is_safe = restored.equal(weights) or math.isclose(loss, task.evaluate(restored), rel_tol=1e-5)
     return restored if is_safe else weights

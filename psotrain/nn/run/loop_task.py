@@ -104,4 +104,4 @@ class LoopTask(Task):
 
     @staticmethod
     def on_host(cost: float) -> Tensor:
-        return torch.tensor([cost], device="cpu")
+        return torch.tensor([cost], dtype=torch.float64, device="cpu")

@@ -32,6 +32,7 @@ class Task(ABC):
         has_validation: Whether held-out rows choose the weights.
         has_checks: Whether `review` offers weights to the `selection`.
         unused: The parameters that the model has not been seen to use.
+        is_exhaustive: Whether `evaluate` meets all that training does.
         is_steady: Whether the same weights get the same loss on every batch.
         preconditioner: Maps a swarm's points to weights, and `first_step` is its usual step there.
         swarm_budget: What a swarm charges its particles to.
@@ -41,7 +42,7 @@ class Task(ABC):
     about: str
     target, has_validation, has_checks = -math.inf, False, True
     unused: tuple[str, ...] = ()
-    is_steady = False
+    is_steady = is_exhaustive = False
     preconditioner: Preconditioner
     first_step = DEFAULT_STEP
     selection: Selection

@@ -10,6 +10,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
+from psotrain.nn.model.settling import kept_attributes
 from psotrain.nn.run.choice import Choice, last_choice
 from psotrain.nn.run.method import Method
 from psotrain.nn.run.opening import Run, open_run
@@ -35,13 +36,14 @@ def train(
     A run that is cut short leaves them too, and passes on what stopped it.
     """
     with open_run(model, options) as run:
-        task, method = build(run)
+        with kept_attributes(model, (float,)):  # Such as a range, which trials stretch.
+            task, method = build(run)
         run.expect(lambda: task.identity | method.identity)
         run.undo.enter_context(run.network.preserved(spares_settings=options.callback is not None))
-        trainer = Trainer(task, method, options.unit)
+        trainer = Trainer(task, method, options.unit, options.callback is not None)
         if run.file.state is not None:
             run.file.state = trainer.revised(run.file.state)
-        elif run.file.path is not None and not task.has_checks:
+        if run.file.state is None and run.file.path is not None and not task.has_checks:
             task.selection.loss = task.score(task.start)  # So that a resumed run can compare.
         _LOG.info("%s", first_plan := trainer.plan())
         callback = options.callback and Showing(options.callback, trainer)
@@ -49,11 +51,12 @@ def train(
             reason = run_safely(
                 trainer, callback, options.progress, run.file, run.team, trainer.to_store
             )
-            method.finish()
-            choice = last_choice(run, trainer)
-            run.team.agree(lambda: {"final weights": digest(choice.weights)})
-            stall = _stall(trainer, choice, reason)
-            result = _result(trainer, choice, reason, stall)
+            with run.network.seeded(run.seed):
+                method.finish()
+                choice = last_choice(run, trainer)
+                run.team.agree(lambda: {"final weights": digest(choice.weights)})
+                stall = _stall(trainer, choice, reason)
+                result = _result(trainer, choice, reason, stall)
         except BaseException:
             with suppress(Exception):  # The first failure is the one to pass on.
                 if task.history.length:
@@ -78,6 +81,15 @@ def _stall(trainer: Trainer, choice: Choice, reason: str) -> str:
     return sign and f"This run has learnt nothing: {sign}. {_ADVICE}"
 
 
+def _overrun(trainer: Trainer) -> str:
+    allowed, taken = trainer.budget.max_seconds, trainer.budget.seconds
+    if allowed is None or taken < 1.2 * allowed + 1:
+        return ""
+    return (
+        f"It took {taken:.0f} s, past max_seconds, since calls that have begun are not cut short."
+    )
+
+
 def _result(trainer: Trainer, choice: Choice, reason: str, stall: str) -> TrainingResult:
     task, budget, history = trainer.task, trainer.budget, trainer.task.history.history()
     loss, validation_loss = task.reported(choice.weights, choice.loss)
@@ -86,7 +98,7 @@ def _result(trainer: Trainer, choice: Choice, reason: str, stall: str) -> Traini
     return TrainingResult(
         best_x=choice.weights.clone(),
         best_loss=loss,
-        run_losses=torch.tensor([loss], dtype=choice.weights.dtype, device="cpu"),
+        run_losses=torch.tensor([loss], dtype=torch.float64, device="cpu"),
         evals=int(budget.evals[0]),
         generations=len(history),
         seconds=budget.seconds,
@@ -96,7 +108,7 @@ def _result(trainer: Trainer, choice: Choice, reason: str, stall: str) -> Traini
         method=trainer.method.name,
         feasible=True,
         validation_loss=validation_loss,
-        plan=trainer.plan(stall),
+        plan=trainer.plan(stall, _overrun(trainer)),
     )
 
 

@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 import torch
@@ -24,7 +25,8 @@ _OUTDATED = (
 class Trainer:
     """What `run_safely` runs. `unit` is what the budget counts."""
 
-    def __init__(self, task: Task, method: Method, unit: str) -> None:
+    def __init__(self, task: Task, method: Method, unit: str, has_callback: bool = False) -> None:
+        self.has_callback = has_callback
         self.task, self.method, self.unit = task, method, unit
         self.name, self.budget, self.notes = method.name, task.budget, tuple[str, ...]()
         self._limit = ""
@@ -72,8 +74,9 @@ class Trainer:
                 task.begin(method, self._inherited[0] if self._inherited else task.start)
                 self._search, self._inherited = self._search_state(), []
             if not self.has_reached_target:
-                method.step()
-                task.review(method)
+                with self._seeded():
+                    method.step()
+                    task.review(method)
                 self._search = self._search_state()
         except SpentError as limit:
             self._limit = str(limit)
@@ -129,13 +132,20 @@ class Trainer:
         self._restore_search()
         self.budget.resume([state["evals"]], state["seconds"])
 
-    def revised(self, state: State) -> State:
-        """Return a checkpoint's state, less whatever no longer holds."""
+    def revised(self, state: State) -> State | None:
+        """Return a checkpoint's state, less whatever no longer holds. That of another problem gives
+        at most the weights to start from."""
         task, search = self.task, state["method"]
         best, present = placed((state["best"], state["present"]), task.network.device)
         has_changed = self._has_changed(best)
         if search and search["format"] == self.method.format and not has_changed:
             return state
+        if has_changed and not self.has_callback:  # Or it may be a curriculum, which goes on.
+            self.notes, task.network.calls.made = (_CHANGED,), 0
+            self._inherited = [
+                min(task.start, best["weights"], *map(task.completed, present), key=task.score)
+            ]
+            return None
         vars(task.selection).update(best)
         if has_changed:
             task.selection.loss = task.selection.reached = math.inf
@@ -159,6 +169,11 @@ class Trainer:
         if not all(map(math.isfinite, losses)):
             return True
         return abs(statistics.fmean(losses) - stored) > _DEVIATIONS * statistics.stdev(losses)
+
+    def _seeded(self) -> AbstractContextManager[None]:
+        """A callback may make a model draw random numbers, which at first it did not."""
+        seed = hash((self.task.seed, self.task.history.length)) % 2**63
+        return self.task.network.seeded(seed) if self.has_callback else nullcontext()
 
     def _progress(self) -> Tensor:
         """A budget may run out before the method has begun."""

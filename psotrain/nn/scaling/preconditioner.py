@@ -32,12 +32,20 @@ class LayerBasis:
     """Directions in the space of inputs, one per row; None for the inputs themselves."""
     mean: Tensor
     """The mean input along each direction."""
+    is_turned: bool = False
+    """Whether the weight has its inputs first. `base` never has."""
 
     @classmethod
     def whitened(
-        cls, weight: str, bias: str | None, base: Tensor, whitening: Whitening
+        cls,
+        weight: str,
+        bias: str | None,
+        base: Tensor,
+        whitening: Whitening,
+        is_turned: bool = False,
     ) -> "LayerBasis":
-        return cls(weight, bias, base, whitening, whitening.inputs_for(whitening.mean))
+        mean = whitening.inputs_for(whitening.mean)
+        return cls(weight, bias, base.T if is_turned else base, whitening, mean, is_turned)
 
 
 @dataclass(frozen=True)
@@ -53,7 +61,7 @@ class Preconditioner:
         """Return the weights of the particles `z`, `[particles, dim]`."""
         weights = self.layout.split(torch.addcmul(self.origin, z[:, : self.layout.dim], self.scale))
         for layer in self.layers:
-            offsets = weights[layer.weight]
+            offsets = weights[layer.weight].mT if layer.is_turned else weights[layer.weight]
             if layer.bias is not None:
                 mean = layer.mean.expand(len(z), 1, -1)
                 bias = torch.baddbmm(weights[layer.bias][:, None], mean, offsets.mT, alpha=-1)
@@ -63,7 +71,9 @@ class Preconditioner:
                 weights[layer.weight] = torch.baddbmm(layer.base, offsets, basis)
             else:
                 change = offsets if layer.basis is None else layer.basis.weights_for(offsets)
-                weights[layer.weight] = change + layer.base
+                weights[layer.weight] = (
+                    (change + layer.base).mT if layer.is_turned else change + layer.base
+                )
         return weights
 
     def moved(self, z: Tensor) -> "Preconditioner":

@@ -25,14 +25,15 @@ def for_raw_inputs(
     """
     weights, samples = dict(start), observe(start)
     for name in [name for name in samples if name in layers and name in start]:
-        bias, inputs = samples.get(name, (None, None))
+        bias, inputs, is_turned = samples.get(name, (None, None, False))
         if inputs is None or not len(inputs := typical_rows(inputs[inputs.isfinite().all(dim=1)])):
             continue
         mean, std = feature_statistics(inputs, centre=bias in start)
-        if _is_unusual(inputs @ start[name].T, std):
-            weights[name] = start[name] / std
+        matrix = start[name].T if is_turned else start[name]
+        if _is_unusual(inputs @ matrix.T, std):
+            weights[name] = (matrix / std).T if is_turned else matrix / std
             if bias in start:
-                weights[bias] = start[bias] - weights[name] @ mean
+                weights[bias] = start[bias] - matrix / std @ mean
             samples = observe(weights)
     return weights
 

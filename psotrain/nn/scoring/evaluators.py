@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from contextlib import ExitStack
-from functools import partial, reduce
+from functools import reduce
 
 import torch
 from torch import Tensor, nn
 
 from psotrain.nn.data.batch import Batch
+from psotrain.nn.model.modes import faint_dropout
 from psotrain.nn.model.network import Weights
 from psotrain.nn.scoring.modules import FORWARDS
 from psotrain.nn.scoring.moments import Moments
@@ -30,14 +31,20 @@ def fastest_path(traits: ModelTraits) -> str:
     if traits.network.uses_autograd:
         return "loop"
     weights, few = traits.trial_weights(), traits.few_rows
-    expected = traits.plain_output({name: w[-1] for name, w in weights.items()}, few)
 
-    def last_particle(path: str) -> Output:
-        outputs = (forward := FORWARDS[path](traits, None))(weights, few.inputs, 2)
-        return map_tensors(lambda x: x[-1], outputs) if forward.is_whole else ()
+    def agrees(path: str) -> bool:
+        def last_particle() -> Output:
+            outputs = (forward := FORWARDS[path](traits, None))(weights, few.inputs, 2)
+            return map_tensors(lambda x: x[-1], outputs) if forward.is_whole else ()
 
-    paths = ("taped",) if traits.keeps_tensors else ("tuned", "taped")
-    return next((p for p in paths if traits.agrees(partial(last_particle, p), expected)), "loop")
+        return traits.agrees(last_particle, expected)
+
+    # A dropout's mask follows the layout in memory, so another mask would be no sign of a fault.
+    with faint_dropout(traits.network.model):
+        expected = traits.plain_output({name: w[-1] for name, w in weights.items()}, few)
+        return next(
+            filter(agrees, ("taped",) if traits.keeps_tensors else ("tuned", "taped")), "loop"
+        )
 
 
 def build_evaluator(

@@ -38,7 +38,8 @@ def whole_loss(
             watch = Divisors()
             is_watched = not (traits.loss.kind or is_sum or isinstance(source, Rows))
             with _sparing(source, batch) as is_spare, watch if is_watched else nullcontext():
-                loss = float(evaluate(split, traits.aligned(batch), 1, seed))
+                with (scale := traits.loss.scale).unmarked():
+                    loss = float(evaluate(split, traits.aligned(batch), 1, seed)) + scale.offset
                 terms = watch.divisor(terms)
                 if terms and (math.isfinite(loss) or not is_spare):
                     total, rows = total + loss * (1 if is_sum else terms), rows + terms

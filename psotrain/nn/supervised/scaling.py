@@ -64,8 +64,14 @@ def measure_preconditioner(
     """
     network, origin, layers = setup.network, dict(start), []
     scales = default_scales(network, start)
-    for weight, (bias, inputs) in setup.layer_inputs(start).items():
+    for weight, (bias, inputs, is_turned) in setup.layer_inputs(start).items():
         if weight not in start:
+            continue
+        if is_turned:  # Its steps are only scaled.
+            size = (
+                inputs.nan_to_num(0, 0, 0).square().mean(dim=0).sqrt().clamp(min=TYPICAL_ACTIVATION)
+            )
+            scales[weight] = (1 / (size * math.sqrt(len(size))))[:, None].expand_as(start[weight])
             continue
         is_data, width = weight in setup.data_layers, inputs.shape[1]
         can_whiten = width <= _MAX_INPUTS_TO_WHITEN

@@ -107,7 +107,7 @@ class TrainingSetup:
             self.network.load(weights)
             with Observer(self.network) as seen:
                 self.network.run((batch or self.traits.sample).inputs)
-        return seen.samples()
+        return seen.samples(turned=True)
 
     @cached_property
     def data_layers(self) -> set[str]:

@@ -11,6 +11,7 @@ from psotrain.fusing import replayed
 from psotrain.fusing.graph_breaks import graph_break, is_capturing
 from psotrain.nn.data.batch import Batch
 from psotrain.nn.model.network import Layout, Weights
+from psotrain.nn.run.choice import tables
 from psotrain.nn.run.method import Method
 from psotrain.nn.run.task import Task
 from psotrain.nn.scaling import units
@@ -44,7 +45,7 @@ class DataTask(Task):
     """
 
     compiles = has_callback = _compiles_in_part = False
-    closing_seconds = 0.0
+    closing_seconds, is_exhaustive = 0.0, True
     subspace: tuple[str, ...] = ()
 
     def __init__(
@@ -174,7 +175,9 @@ class DataTask(Task):
         self.evaluate(self.start.clone())
         self.evaluate(self.start.clone(), self.has_validation)
         one_pass = (calls.made - before + 1) // 2
-        extras = is_resumed + 4 * self.has_validation + 2 * bool(self.unused)
+        extras = (
+            is_resumed + 4 * self.has_validation + 3 * bool(self.unused or tables(self.network))
+        )
         passes = (_CLOSING_PASSES + extras) * (1 + bool(self.setup.traits.moving_buffers))
         calls.spare = passes * one_pass + _CLOSING_CHECKS
 
@@ -200,7 +203,8 @@ class DataTask(Task):
         self.validation.review(self.history.length + 1, candidates)
 
     def progress(self, method: Method) -> Tensor:
-        return method.loss
+        offset = self.setup.traits.loss.scale.offset
+        return method.loss.cpu().double() + offset if offset else method.loss
 
     def evaluate(self, weights: Tensor, held_out: bool = False) -> float:
         return (
@@ -231,7 +235,9 @@ class DataTask(Task):
         varies = all(x.ndim and x.ne(x[0]).any() for x in (sample.inputs[0], sample.target))
         if has_rows and varies and output.eq(output[0]).all():
             return "the model gives the same output for every row"
-        return super().stall(weights, before, after)
+        return super().stall(
+            weights, before - traits.loss.scale.offset, after - traits.loss.scale.offset
+        )
 
     def install(self, weights: Tensor) -> None:
         self.setup.install(weights)

@@ -1,5 +1,6 @@
 """What a trace finds. The planner decides from these alone."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -74,6 +75,7 @@ class Facts:
         is_ordered: Whether the loss depends on the order of the rows.
         is_sum: Whether it grows with their number.
         seconds: Those of one call of a loss that vmap cannot trace, and those for each row.
+        allowed_seconds: Those of all workers together, if time limits the run.
         closing_seconds: Those that the model takes after a run that time limits.
         surrogate: The name of a smooth loss that suits the targets, and its rows.
     """
@@ -104,6 +106,7 @@ class Facts:
     is_sum: bool = False
     has_penalty: bool = False
     seconds: tuple[float, float] = (0.0, 0.0)
+    allowed_seconds: float = math.inf
     closing_seconds: float = 0.0
     is_piecewise_constant: bool = False
     surrogate: tuple[str, RowLosses] | None = None

@@ -1,10 +1,12 @@
 """The trace itself."""
 
+import math
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 
 import torch
+from torch import nn
 
 from psotrain.nn.data.sources import DEFAULT_BATCH, Rows, Source
 from psotrain.nn.tracing.facts import Facts
@@ -16,7 +18,7 @@ from psotrain.nn.tracing.model.traits import ModelTraits
 from psotrain.nn.tracing.steps import is_piecewise_constant
 from psotrain.support.nested import tensors_in
 
-_RARE_SHARE, _MAX_LEVELS = 0.025, 256
+_RARE_SHARE, _MAX_LEVELS, _RAW_SIZE = 0.025, 256, 20
 
 
 def trace(
@@ -25,6 +27,7 @@ def trace(
     evaluator: str,
     for_guide: bool = True,
     gradient_test: GradientTest | None = None,
+    seconds: float | None = None,
 ) -> Facts:
     """Try the model, at the weights that training would start from, and leave it as it was."""
     network, last, tied = traits.network, traits.solvable_layer, untied(traits, seed=0)
@@ -37,6 +40,7 @@ def trace(
             batch_size=source.batch_size,
             outputs=_outputs(traits),
             has_statistics=bool(traits.moving_buffers),
+            allowed_seconds=seconds or math.inf,
             is_noisy=traits.is_noisy,
             can_batch=_can_batch(traits, source),
             can_draw=isinstance(source, Rows),
@@ -71,7 +75,8 @@ def _probed(traits: ModelTraits, facts: Facts, test: GradientTest | None) -> Fac
         return facts
     if not (facts.loss or facts.surrogate):
         return replace(
-            facts, obstacle="your loss fails on small batches, and no surrogate loss suits it"
+            facts,
+            obstacle="your loss cannot be called on small batches, and no surrogate loss suits it",
         )
     is_cheap = facts.is_differentiable or (
         facts.loss == "traced" and not facts.is_piecewise_constant
@@ -87,6 +92,9 @@ def _has_steps(traits: ModelTraits) -> bool:
     before, after = (each[-1][1] for each in calls)
     # Data stay still too, and so do units that raw inputs saturate. But those take many values.
     has_levels = before.shape == after.shape and len(before.unique()) <= _MAX_LEVELS
+    is_raw = any(x.is_floating_point() and x.abs().mean() > _RAW_SIZE for x in traits.sample.inputs)
+    if is_raw and any(isinstance(m, nn.Tanh | nn.Sigmoid) for m in traits.network.model.modules()):
+        return False
     return has_levels and is_piecewise_constant(torch.stack([before, after]))
 
 

@@ -1,5 +1,6 @@
 """Figures, drawn without pyplot so that the user's Matplotlib back end is left alone."""
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -24,7 +25,7 @@ from psotrain.support.text import printable
 Curve = tuple[Sequence[float], Sequence[float]]
 """One run's x and its best loss so far."""
 
-_CURVE_POINTS = 200
+_CURVE_POINTS, _UNNAMED = 200, re.compile(r"_child\d+$|_nolegend_$")
 _FORMAT: ContextVar[str | None] = ContextVar("format", default=None)
 
 
@@ -75,9 +76,14 @@ def log_scale(axes: Axes) -> None:
 
 def add_legend(figure: Figure) -> None:
     entries = {line.get_label(): line for axes in figure.axes for line in axes.lines}
-    named = {str(name): line for name, line in entries.items() if not str(name).startswith("_")}
+    named = {str(name): line for name, line in entries.items() if not _UNNAMED.match(str(name))}
     columns = max(int(figure.get_figwidth() / 1.85), 1)
-    figure.legend(named.values(), named, loc="outside lower center", ncols=columns, frameon=False)
+    blanks = ["name"] * len(named)  # Matplotlib would drop one that begins with an underscore.
+    legend = figure.legend(
+        named.values(), blanks, loc="outside lower center", ncols=columns, frameon=False
+    )
+    for text, name in zip(legend.get_texts(), named, strict=True):
+        text.set_text(name)
 
 
 @contextmanager

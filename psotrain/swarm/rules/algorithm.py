@@ -20,6 +20,7 @@ from psotrain.swarm.spaces.boundaries import BOUNDARIES
 from psotrain.swarm.state import Request, Step, Swarm
 
 _DEFAULT_NUMBERS = 2**23
+_OUR_NAMES = set[str]()
 
 GRADES = {
     "A": "checked against the original paper or its authors' code",
@@ -85,6 +86,8 @@ class Algorithm(ABC):
         if cls.is_foreign:  # A parent's paper does not vouch for it.
             cls.name = getattr(cls, "name", cls.__name__)
             cls.citation, cls.grade = vars(cls).get("citation", ""), vars(cls).get("grade", "-")
+        elif "name" in vars(cls):
+            _OUR_NAMES.add(cls.name)
 
     def __new__(cls, *args: object, **settings: object) -> Self:
         algorithm = super().__new__(cls)
@@ -125,7 +128,7 @@ class Algorithm(ABC):
             for name, x in self._settings.items()
             if name != "name" and _plain(x) != _plain(defaults.get(name, getattr(kind, name, None)))
         ]
-        name = self.name if "name" in {*vars(kind), *vars(self)} else kind.__name__
+        name = kind.__name__ if self.is_foreign and self.name in _OUR_NAMES else self.name
         return f"{name}({', '.join(changed)})" if changed else name
 
     def warn_of_unused(self, is_in_box: bool) -> None:

@@ -48,6 +48,8 @@ def _noting(swarm: Swarm, made: list[Generator]) -> Iterator[None]:
 def _seeded(step: Callable[[Swarm], Step], swarm: Swarm, key: tuple[int, ...], name: str) -> Step:
     losses = cast(Any, None)
     for turn in count():
+        best = swarm.g, swarm.gf  # They are the engine's, and what the run reports.
+        swarm.g, swarm.gf = (x.clone() for x in best)
         with seeded_everywhere(swarm.space.device, hash((*key, turn)) % 2**32):
             if turn == 0 and not isinstance(asking := step(swarm), Generator):
                 raise TypeError(f"{name} must move the swarm with `yield from swarm.fly(v)`")
@@ -55,6 +57,8 @@ def _seeded(step: Callable[[Swarm], Step], swarm: Swarm, key: tuple[int, ...], n
                 request = asking.send(losses)
             except StopIteration:
                 return
+            finally:
+                swarm.g, swarm.gf = best
         _check(name, request, swarm)
         losses = yield request
 

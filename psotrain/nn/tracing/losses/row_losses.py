@@ -25,6 +25,9 @@ from psotrain.nn.tracing.steps import is_piecewise_constant
 from psotrain.support.nested import Output, map_tensors, stacked, tensors_in, unbound
 from psotrain.support.precision import nearly_equal
 
+_MIN_CALLS_BY_ROWS = 400
+"""Unless the time allows for so many, a loss is never called on one row at a time."""
+
 GradientTest = Callable[[Callable[[Output], Tensor], Output, Output], bool]
 """Whether a loss has a gradient, going by the way from one output to another."""
 
@@ -162,6 +165,11 @@ def try_loss(traits: ModelTraits, facts: Facts, test: GradientTest | None) -> Fa
     with traits.network.seeded(0), traits.network.preserved():
         trial = LossTrial(traits, facts.output_axes)
         order = torch.arange(len(traits.of_loss.few), device=traits.network.device)
+        call, few = (0.0, 0.0) if traits.loss.traceable else map(trial.seconds, (2, len(order)))
+        facts = replace(facts, seconds=(call, max(few - call, 0) / max(len(order) - 2, 1)))
+        if not traits.loss.has_rows and call * _MIN_CALLS_BY_ROWS > facts.allowed_seconds:
+            surrogate = find_surrogate(traits, trial.calls.whole, trial.base, trial.targets)
+            return replace(facts, loss="", surrogate=surrogate)
         (kind, rows), is_ordered, is_sum = trial.kind(), False, False
         with suppress(Exception):  # It may need every row.
             is_ordered = kind == "tied" and trial.changes_with(torch.cat([order[1::2], order[::2]]))
@@ -176,7 +184,6 @@ def try_loss(traits: ModelTraits, facts: Facts, test: GradientTest | None) -> Fa
         is_flat = not can_call or (not is_smooth and trial.is_flat(rows))
         if is_flat or not (kind == "traced" or is_smooth or facts.has_penalty):
             surrogate = find_surrogate(traits, trial.calls.whole, trial.base, trial.targets)
-        call, few = (0.0, 0.0) if traits.loss.traceable else map(trial.seconds, (2, len(order)))
     return replace(
         facts,
         loss=kind if can_call else "",
@@ -188,5 +195,4 @@ def try_loss(traits: ModelTraits, facts: Facts, test: GradientTest | None) -> Fa
         is_sum=is_sum,
         can_batch=facts.can_batch and not is_ordered and not (is_sum and facts.has_penalty),
         surrogate=surrogate,
-        seconds=(call, max(few - call, 0) / max(len(order) - 2, 1)),
     )

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from psotrain.nn.data.batch import Batch
+from psotrain.nn.model.calls import in_float64
+from psotrain.nn.model.failures import LossScale
 from psotrain.nn.model.losses import Loss, LossFn
 from psotrain.nn.model.memory import keeps_tensors
 from psotrain.nn.model.network import Weights
 from psotrain.nn.tracing.model.trials import Trials
-from psotrain.support.nested import map_tensors, stacked
+from psotrain.support.nested import Output, map_tensors, stacked
 from psotrain.support.precision import nearly_equal
 from psotrain.support.seeding import next_draws, seeded_everywhere
 from psotrain.support.stored import digest
@@ -40,6 +42,8 @@ class LossTraits:
             self._try_on(evenly_spaced_rows(trials.sample, _FEW_ROWS), loss_fn)
         except Exception:  # It may need more rows. If it fails on those too, that is the error.
             self._try_on(trials.sample, loss_fn)
+        if not self.loss.kind:
+            self._measure_scale()
         if not (self.loss.kind or self.loss.has_rows or self.runs_on(self.few, finitely=True)):
             self._leave_out_failures()
         loss = self.loss
@@ -47,6 +51,18 @@ class LossTraits:
         self.std = self._std(range(_REPEATS)) if loss.is_seeded else self.noise
         self.reads_model = loss.kind is None and self.changes_with_weights()
         loss.traceable = loss.kind is not None or self._is_traceable()
+
+    def _measure_scale(self) -> None:
+        def values(output: Output) -> Tensor:
+            pair = map_tensors(torch.clone, (output, self.few.targets))
+            with self.network.preserved():
+                return in_float64(self.loss.call((0, *pair)))
+
+        others = {name: w[0] for name, w in self.trials.trial_weights().items()}
+        with suppress(Exception):  # The model may check its own weights.
+            self.loss.scale = LossScale.of(
+                values(self.few_output), lambda: values(self.trials.plain_output(others, self.few))
+            )
 
     def _leave_out_failures(self) -> None:
         """One row that gives NaN would hide all else about a loss that returns the mean."""
@@ -76,7 +92,7 @@ class LossTraits:
     def accepts_some_rows(self) -> bool:
         """Whether the model and the loss run on a part of the data."""
         half = evenly_spaced_rows(self.few, len(self.few) // 2 + 1, cuts_shared=True)
-        if half.form.shared and self.trials.sample.inputs[half.form.shared[0]].dtype == torch.int64:
+        if any(self.trials.sample.inputs[i].dtype == torch.int64 for i in half.form.shared):
             return False  # It may hold the numbers of rows, as a graph's edges do.
 
         is_cut = not half.form.shared and len(self.few) < len(self.trials.sample)

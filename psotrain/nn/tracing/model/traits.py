@@ -96,12 +96,17 @@ class ModelTraits(Trials):
         self.sample = self.aligned(sample)
         self.is_random |= self.loss.is_seeded or self.of_loss.noise > 0
         watch = self._watch({})
+        network.uses_autograd |= watch.has_transforms
         self.is_noisy = self._differs(watch.output) and self._differs(self.plain_output({}))
         self.is_random |= self.is_noisy
         self.linear_calls, calls = self._linear_calls(watch), watch.calls
         layers = (call for call in calls if not isinstance(call.operation, Norm))
         self.layer_weights = frozenset[str]().union(*(call.weights for call in layers))
-        self.uncalled = [name for name in network.parameters if name not in watch.used]
+        self.uncalled = [
+            name
+            for name in network.parameters
+            if name not in watch.used and not watch.has_transforms
+        ]
         self.regression_layer: nn.Linear | None = None
         if self.linear_calls and self.sample.target.is_floating_point():
             layer, features = self.linear_calls[-1]
