@@ -40,6 +40,7 @@ nav:
       - docs/choosing.md
   - How to:
       - docs/training.md
+      - docs/black-boxes.md
       - docs/plans.md
       - docs/data.md
       - docs/losses.md
@@ -58,6 +59,7 @@ nav:
       - docs/swarm.md
       - docs/algorithms.md
   - Results:
+      - docs/small-networks.md
       - docs/swarm-or-backprop.md
       - docs/networks.md
       - docs/loops.md

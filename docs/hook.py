@@ -15,7 +15,7 @@ LINKED = (
     "data/*/README.md",
     "examples/[a-z]*.py",
     "experiments/results/*/report.md",
-    "experiments/common/[lnp]*.py",
+    "experiments/common/[blnp]*.py",
 )
 FIRST = (
     "fit",
@@ -50,6 +50,6 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     for path in (path for pattern in PAGES + LINKED for path in ROOT.glob(pattern)):
         name = path.relative_to(ROOT).as_posix()
         kept.append(
-            File(name, str(ROOT), config.layer_dir, False, inclusion=InclusionLevel.INCLUDED)
+            File(name, str(ROOT), config.site_dir, False, inclusion=InclusionLevel.INCLUDED)
         )
     return Files([*kept, File.generated(config, "docs/api.md", content=api_reference())])

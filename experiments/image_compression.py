@@ -29,7 +29,7 @@ from psotrain.support.files import write_text
 
 DATA = Path(__file__).parents[1] / "data"
 FREE = SAMPLE, DATA / "samples" / "astronaut.png", DATA / "samples" / "brick.png"
-METHODS = "pso-rank+readout,pso-rank,pso-rank+box,bp,adam,adam+readout,pso-bp"
+METHODS = "auto,ensemble,pso-rank+readout,pso-rank,pso-rank+box,bp,adam,adam+readout,pso-bp"
 MAE_METHODS = ("pso-rank", "bp", "adam", "pso-bp")
 OTHER_PAPERS = ("pso-ils", "mslpso", "pso-ws", "mpso-cis")
 FURTHER = [(name + readout, "mse") for readout in ("+readout", "") for name in OTHER_PAPERS]
@@ -57,7 +57,7 @@ PREFACE = (
     'own principal components, and "PCA" that of the training blocks\' components. `+readout` '
     "marks a hybrid with a least-squares last layer. `pso-rank+box` is the rule exactly as it was "
     "published, with weights between -1 and 1. Plain `pso-rank` has whitening and step control. "
-    "A gradient step counts as two evaluations."
+    "`auto` is the default of `fit`, which here is `pso-rank+guide`. A gradient step counts as two evaluations."
 )
 QUICK = "**This is a quick run, on a tiny budget. It checks the set-up, and gives no verdict.**\n"
 
@@ -205,7 +205,7 @@ def _below_pca(rows: list[Row], published: Published) -> str:
 
 
 def _evals(method: Method, on_half: bool) -> int | None:
-    searches_all = not (method.uses_gradient or method.is_guided) and method.readout == "search"
+    searches_all = method.rule and not method.is_guided and method.readout == "search"
     return ALL_WEIGHTS_EVALS // (1 if on_half else 2) if searches_all else default_evals(method)
 
 

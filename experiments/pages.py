@@ -5,6 +5,7 @@ from pathlib import Path
 
 from experiments import (
     bbob,
+    black_boxes,
     estimators,
     image_compression,
     loops,
@@ -19,6 +20,7 @@ from experiments import (
     pso_rank,
     pso_ws,
     rate_distortion,
+    small_networks,
     training,
 )
 from experiments.common import rounded_codes
@@ -39,6 +41,8 @@ def pages(draw: bool) -> dict[Path, str]:
         "compression": rate_distortion.tables(_stored("rate_distortion"), pictures),
         "papers/image-experiment": image_compression.tables(_stored("image_compression")),
         "autoencoder": rounded_codes.tables(_stored("image_compression/bits")),
+        "black-boxes": black_boxes.tables(_stored("black_boxes"), pictures),
+        "small-networks": small_networks.tables(_stored("small_networks")),
         "bbob": bbob.tables(_stored("bbob"), pictures),
         "swarm-or-backprop": training.tables(_stored("training")),
         "networks": networks.tables(_stored("networks")),

@@ -60,7 +60,7 @@ def _row(task: SmallTask, seed: int, **options: Any) -> Row:
 
 
 def _choices(seeds: int, quick: bool) -> Iterator[Task]:
-    guides = {"auto": "auto", "guide=True": True, "guide=False": False}
+    guides = {"auto": "auto", "guide=False": False}
     for evals, name, way, seed in product(
         BUDGETS[: 1 if quick else None], CHOICE_TASKS, guides, range(seeds)
     ):

@@ -28,7 +28,7 @@ from psotrain.support.nested import map_tensors
 from psotrain.swarm.accounting.budget import Budget
 from psotrain.swarm.rules.algorithm import Algorithm
 
-_DEFAULT_METHODS = ("auto", "pso-rank", "es", "bp", "adam", "lbfgs", "pso-bp")
+_DEFAULT_METHODS = ("auto", "pso-rank", "es", "bp", "adam", "pso-bp")
 
 
 def compare(

@@ -83,7 +83,10 @@ def test_the_default_goes_by_dimension_and_budget(dim, max_evals, name):
 
 
 def test_fit_takes_the_hybrid_for_a_few_weights():
-    x, options = torch.randn(20, 2), {"loss_fn": torch.nn.MSELoss(), "max_evals": 60}
+    x, options = (
+        torch.randn(20, 2),
+        {"loss_fn": torch.nn.MSELoss(), "max_evals": 60, "guide": False},
+    )
     methods = [fit(mlp(2, units, 2), (x, x), **options).method for units in (5, 50)]
     assert methods == ["pso-rank+cma+readout", "pso-rank+readout"]
     assert fit(mlp(2, 5, 2), (x, x), subspace=0, **options).method == "pso-rank+readout"

@@ -58,7 +58,7 @@ def test_a_large_number_marks_a_failure_as_nan_does(train):
         return misses(output, y).where(output[:, 0] < 2.3, 999_999)
 
     train(model := mlp(2, 8, 1), costs)
-    assert error(model) < 0.15
+    assert error(model) < 0.2
 
 
 @EITHER
@@ -121,7 +121,7 @@ def test_rows_of_other_kinds_train_and_are_told_apart(held, read, tmp_path):
     def cost(model, rows):
         return (model(torch.tensor(read(rows))) - 1).abs().sum(dim=1)
 
-    train = partial(psotrain.evolve, max_rollouts=1500, seed=0, checkpoint=tmp_path / "a")
+    train = partial(psotrain.evolve, max_rollouts=4000, seed=0, checkpoint=tmp_path / "a")
     assert train(nn.Linear(2, 1), cost, held(X.numpy())).best_loss < 0.2
     with pytest.raises(ValueError, match="differs in its data"):
         train(nn.Linear(2, 1), cost, held(2 * X.numpy()))

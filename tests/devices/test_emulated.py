@@ -112,7 +112,7 @@ def test_and_minimises(name):
 def test_without_float64_the_swarm_still_sees_a_small_error():
     x = torch.linspace(-2, 2, 600)[:, None]
     with Emulating(no_float64):
-        result = fit(mlp(1, 6, 1), (x, 100 * x.sin()), MSE, max_evals=900, seed=0)
+        result = fit(mlp(1, 6, 1), (x, 100 * x.sin()), MSE, guide=False, max_evals=900, seed=0)
     assert result.readout == "solve"
     assert result.history[-1] == pytest.approx(result.best_loss, rel=0.05)
 
@@ -137,7 +137,13 @@ def test_autocast_still_reaches_the_objective():
 def test_fast_paths_survive_other_rounding(device):
     (x, y), (cnn, images, _) = regression(40), MODELS["convolution"]()
     with Emulating(device):
-        solved = fit(type("Mine", (nn.Sequential,), {})(*mlp(3, 6, 3)), (x, y), MSE, max_evals=60)
+        solved = fit(
+            type("Mine", (nn.Sequential,), {})(*mlp(3, 6, 3)),
+            (x, y),
+            MSE,
+            guide=False,
+            max_evals=60,
+        )
         pooled = fit(cnn, (images[0], y), lambda o, t: (o - t).abs().mean(), max_evals=60)
         guided = fit(Skipping(*mlp(3, 6, 3)), (x, y), nn.HuberLoss(), guide=True, max_evals=200)
     assert (solved.readout, guided.method) == ("solve", "pso-rank+guide")

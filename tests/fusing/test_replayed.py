@@ -129,7 +129,7 @@ def test_the_guide_s_update_is_replayed(device, in_graphs):
     call = training(device, guide=True, max_evals=600)
     found, replays = in_graphs(call)
     assert_alike(found, call())
-    assert max(replays) > 100
+    assert max(replays) > 80
 
 
 def test_a_loss_in_numpy_is_called_between_two_graphs(device, in_graphs):

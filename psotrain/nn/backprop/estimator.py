@@ -133,6 +133,7 @@ class BackpropEstimator(Estimator):
         probed = (
             layer for layer in self.layers if not layer.by_backprop and layer.is_called(watch)
         )
+        probed = (x for x in probed if x.facts.is_plain or not self.stage.is_newton)
         cut = {slot for layer in probed for slot in layer.slots(watch).values()}
         self._widenings = self._widenings.copy()  # A stored state may hold the old one.
         steps = Steps(self._width, self._has_jumps, random, self._widenings, widens)
@@ -148,7 +149,8 @@ class BackpropEstimator(Estimator):
     ) -> dict[ProbedLayer, Gradient]:
         given = [*zip(watch.outputs, self.at_outputs, strict=False)]
         for layer, gradient in probed.items():
-            given += [(slot, gradient[key]) for key, slot in layer.slots(watch).items()]
+            slots = layer.slots(watch).items()  # Weights that were probed by rows pass nothing on.
+            given += [(slot, gradient[key]) for key, slot in slots if key in gradient]
         with self.prober.afresh():
             found = rerun.gradients(given)
         return {

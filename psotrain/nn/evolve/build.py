@@ -5,6 +5,7 @@ import math
 import numbers
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from itertools import takewhile
 from typing import Any
@@ -36,9 +37,10 @@ from psotrain.running.workers import count_of, mapping
 from psotrain.support import checks
 from psotrain.support.defaults import DefaultName
 from psotrain.support.memory import check_memory
+from psotrain.support.seeding import next_draws, seeded_everywhere
 from psotrain.support.stored import is_same
 
-_MAX_FOR_CMA, _TRIAL_ROWS, _NOISE_CALLS, _SHARE_FOR_TRIALS = 500, 64, 16, 0.1
+_MAX_FOR_CMA, _TRIAL_ROWS, _NOISE_CALLS, _SHARE_FOR_TRIALS = 500, 64, 6, 0.1
 _MAX_PAIRS = {True: 30, False: 255}
 """Around each centre, by whether that is on a CPU."""
 _MIN_UPDATES = 200
@@ -110,6 +112,9 @@ def _task(
         not first.allclose(sequential((weights, rows, seed)), 1e-3, equal_nan=True)
         for seed in seeds
     )
+    is_random = is_random or (
+        len(first) <= 4 and _has_time(run) and _draws(sequential, weights, rows)
+    )
     # Threads and TorchScript hide their calls from an observer.
     if not (seen.used or is_random or _is_opaque(network.model)) and is_same(first, elsewhere()):
         raise ValueError("the objective never uses the weights of the model that it is given")
@@ -122,6 +127,18 @@ def _task(
     task = ObjectiveTask(run, rollouts, validation, any(run.team.gather(lambda: is_random)))
     task.unused = tuple(name for name in network.parameters if seen.used and name not in seen.used)
     return task
+
+
+def _draws(sequential: SequentialCalls, weights: Tensor, rows: Tensor) -> bool:
+    """Whether the objective draws from a global generator that it has not seeded itself."""
+    after, device = list[list[float]](), weights.device
+    with seeded_everywhere(device, 0):
+        undisturbed = next_draws(device)
+    for seed in (0, 1):
+        with ExitStack() as watcher:
+            watcher.callback(lambda: after.append(next_draws(device)))
+            sequential((weights, rows, seed), watcher.pop_all())
+    return any(a not in (b, c) for a, b, c in zip(*after, undisturbed, strict=True))
 
 
 def _has_time(run: Run) -> bool:

@@ -278,7 +278,7 @@ class Guide:
 def _in_units(traits: ModelTraits, facts: Facts, stage: Stage) -> nn.Linear | None:
     """Return the last layer, if its outputs are in the targets' units, as not all are."""
     layer, target = traits.regression_layer, traits.sample.target
-    if stage.follows == "surrogate":
+    if stage.follows == "surrogate" or (stage.is_newton and stage.follows == "outputs"):
         return layer if facts.surrogate and facts.surrogate[0] == SQUARED_ERROR else None
     if stage.follows in ("own rows", "gradient") or layer is None:
         return layer

@@ -19,11 +19,10 @@ from psotrain.nn.tracing.facts import LayerFacts
 from psotrain.nn.tracing.passes.rows import move_rows
 from psotrain.nn.tracing.passes.watch import Watch
 from psotrain.support.nested import filled, tensors_in
-from psotrain.swarm.random import Random
 
 _NOISE, _NOISE_AT_OUTPUTS = 3e-3, 1e-3
 _MOMENTUM, _WARM_UP, _LEVEL_MEMORY = 0.95, 30, 0.9
-_ROUNDING = 5e-8
+_ROUNDING, _WILD = 1e-5, 30
 _FIRST_DAMPING, _AIM, _ADAPTATION = 0.3, 0.8, 1.5
 
 
@@ -66,13 +65,12 @@ class NewtonGuide(Guide):
         found = self._captured(partial(self._equations, batch), batch)
         *factors, wanted, kernel = found
         layers = list(zip(factors[::2], factors[1::2], strict=True))
-        level = wanted.square().mean()[None]
+        level = wanted.clamp(max=_WILD * wanted.median()).square_().mean()[None]
         self.level = level.lerp(self.level, _LEVEL_MEMORY) if len(self.level) else level
         steps = self.steps or [x.new_zeros(d.shape[1], x.shape[1]) for d, x in layers]
         for (slopes, inputs), step in zip(layers, steps, strict=True):
             wanted = wanted.sub(torch.linalg.vecdot(slopes, inputs @ step.T), alpha=_MOMENTUM)
-        ridge = self.damping * len(wanted) * self.level + _ROUNDING * kernel.trace() + 1e-30
-        kernel.diagonal().add_(ridge)
+        kernel.diagonal().mul_(1 + _ROUNDING).add_(self.level, alpha=self.damping * len(wanted))
         factor, failed = torch.linalg.cholesky_ex(kernel)
         half = torch.linalg.solve_triangular(factor, wanted[:, None], upper=False)
         shares = torch.linalg.solve_triangular(factor.T, half, upper=True).nan_to_num_(0, 0, 0) * (
@@ -93,12 +91,15 @@ class NewtonGuide(Guide):
         """
         estimator = self.estimator
         watch = estimator.prober.watch(batch, seed)
-        roots = _roots(self._losses_and_slopes(watch, self.random))
+        roots = _roots(self._losses_and_slopes(watch).to(self.setup.network.dtype))
         found = self._gradients(watch)
         factors, kernel = list[Tensor](), roots.new_zeros(len(roots), len(roots))
         for layer in self.layers:
             slopes, inputs = layer.row_factors(watch, found.get(layer))
-            slopes = (slopes / roots[:, None]).nan_to_num_(0, 0, 0)
+            slopes, inputs = (
+                (slopes.to(roots) / roots[:, None]).nan_to_num_(0, 0, 0),
+                inputs.to(roots),
+            )
             kernel = kernel.addcmul(slopes @ slopes.T, inputs @ inputs.T)
             factors += [slopes, inputs]
         return [*factors, roots, kernel]
@@ -116,7 +117,7 @@ class NewtonGuide(Guide):
                     }
         return estimator.gradients(watch, self.random)
 
-    def _losses_and_slopes(self, watch: Watch, random: Random) -> Tensor:
+    def _losses_and_slopes(self, watch: Watch) -> Tensor:
         """Return the rows' losses. Their slopes at the outputs are what the probes then follow.
 
         The loss's own curvature would drown the small residuals of a precise fit.

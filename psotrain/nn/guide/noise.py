@@ -51,7 +51,10 @@ class OneAtATime(Noise):
 
 def faint_noise(values: Tensor, share: float) -> Tensor:
     """Return a size for probes that move one number at a time."""
-    return values.std().nan_to_num_(1, 1).clamp_(min=1e-4) * share
+    gaps = (
+        values.reshape(-1)[:: values.numel() // 64 | 1].diff().abs_()
+    )  # A wild row must not count.
+    return gaps.median().nan_to_num_(1, 1).clamp_(min=1e-3) * share
 
 
 @lru_cache(maxsize=256)

@@ -142,6 +142,10 @@ class Stages(Method):
         return self.stage == len(self.choices.stages) - 1
 
     @property
+    def _is_ensemble(self) -> bool:
+        return bool(self.choices.stages[self.stage].ensemble)
+
+    @property
     def _spent(self) -> float:
         return float(self.task.budget.spent[0])
 
@@ -203,7 +207,7 @@ class Stages(Method):
         weights = candidates[0] if is_searched else validation.best_of(candidates)
         is_rival = self.choices.stages[self.stage].is_rival
         has_won = is_rival and validation.judge(weights) < validation.judge(self.handed_over)
-        if own is None and (has_won or weights.equal(self.task.start)):
+        if own is None and not self._is_ensemble and (has_won or weights.equal(self.task.start)):
             self.choices = self.choices.without_surrogate(self.stage)
         self.choices = self.choices.ended(self.stage, self._spent).noting(why_early)
         self.handed_over = weights

@@ -65,11 +65,13 @@ class Calls:
         is_seeded: Whether it draws from a global generator. Each call is then given a seed.
         pool: Makes calls in `workers` other processes. One that is lost gives NaN.
         reads_model: Whether it needs the model as it is in this process.
+        keep_time: Raises an error if there is none left for another call.
         failures: Counts the rows that gave NaN or infinity, and were given the worst loss.
     """
 
     has_rows = is_seeded = reads_model = _is_sum = False
     pool: Callable[[list], list] | None = None
+    keep_time: Callable[[], object] = bool
     workers, failures, _worst = 1, 0, -torch.inf
     _by_rows: Callable[[Output, tuple[Tensor, ...]], Tensor] | None = None
 
@@ -149,11 +151,15 @@ class Calls:
         first = self._seed()
         items = [(first and first + i % period, *pair) for i, pair in enumerate(pairs)]
         if self.pool is None:
-            return list(map(self.call, items))
+            return [self._in_time(item) for item in items]
         self._casualties.count(values := self.pool(items))
         shapes = ((len(targets[0]),) if self.has_rows else () for _, targets in pairs)
         found = zip(values, shapes, strict=True)
         return [np.full(shape, np.nan) if isinstance(x, Lost) else x for x, shape in found]
+
+    def _in_time(self, item: tuple) -> Any:
+        self.keep_time()
+        return _call(self._function, self._form, item)
 
     def _checked(self, value: object, pair: Pair, like: Tensor) -> Tensor:
         source = "loss_fn" if self.given else "with no loss_fn, the model"

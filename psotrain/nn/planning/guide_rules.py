@@ -5,6 +5,7 @@ from dataclasses import replace
 from psotrain.nn.planning.options import Options
 from psotrain.nn.planning.plan import Choices, Stage
 from psotrain.nn.planning.sizes import Sizes
+from psotrain.nn.planning.swarm_rules import MAX_FOR_CMA
 from psotrain.nn.tracing.facts import SQUARED_ERROR, Facts
 
 _MAX_FOR_A_LAST_SEARCH, _LONG_MINUTES = 3000, 10
@@ -75,6 +76,10 @@ def takes_newton(facts: Facts, options: Options) -> bool:
     is_small = facts.count() <= _MAX_WEIGHTS and 0 < facts.outputs <= _MAX_OUTPUTS
     is_resolved = all(facts.numbers(x) <= _MAX_PROBES[x.is_plain] for x in facts.layers)
     has_rows = facts.rows >= MIN_ROWS and (facts.can_draw or not _holds_out(facts, options))
+    # A simulator may refuse outputs that the model cannot give, as off a softmax's simplex.
+    is_smooth &= facts.loss == "traced" or any(layer.is_output for layer in facts.layers)
+    # A score over classes may hide its steps from a trial. Its surrogate is the safer start.
+    is_smooth &= facts.surrogate is None or facts.surrogate[0] == SQUARED_ERROR
     is_wanted = options.settings.newton and any(layer.is_plain for layer in facts.layers)
     return is_smooth and is_steady and is_small and is_resolved and has_rows and is_wanted
 
@@ -126,6 +131,11 @@ def _with_surrogate(facts: Facts) -> tuple[Stage, ...]:
     search = Stage(words=f"the swarm searches {names[0]} on your loss.", names=names)
     if not facts.loss:
         return replace(first, end=0.95), replace(search, begin=0.95)
+    if facts.is_piecewise_constant and facts.rows < facts.count() <= MAX_FOR_CMA:
+        words = "the swarm searches all weights afresh, since so few are easily trapped."
+        return replace(first, end=2 * _TRIAL_SHARE), Stage(
+            words=words, begin=2 * _TRIAL_SHARE, is_rival=True
+        )
     if name == SQUARED_ERROR or not facts.is_piecewise_constant:
         end, later = _TRIAL_SHARE, _TESTED_SHARE
         words = "the guide starts afresh on your own loss, to test the surrogate loss."

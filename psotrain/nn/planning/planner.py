@@ -19,14 +19,15 @@ def make_plan(facts: Facts, options: Options) -> Choices:
     if options.workers > 1 and facts.has_penalty:
         raise ValueError("workers cannot serve a loss that reads the model, which they do not have")
     rules, why = _rung(facts, options)
-    warning = _cost_of_fallback(facts, options) if rules is swarm_rules else ""
+    is_slow = rules is swarm_rules or (rules is ensemble_rules and bool(facts.obstacle))
+    warning = _cost_of_fallback(facts, options) if is_slow else ""
     choices = rules.choose(
         facts, options, Choices(algorithm=options.algorithm, warning=warning), why
     )
     if (
         options.ensemble is None
         and rules is not swarm_rules
-        and not (choices.fallback or options.box)
+        and not (choices.fallback or options.box or choices.stages[1:])
     ):
         choices = replace(
             choices, fallback=Stage(words="the swarm searches all weights on your loss.")
@@ -61,8 +62,6 @@ def _rung(facts: Facts, options: Options) -> tuple[ModuleType, str]:
         return (guide_rules if options.guide else swarm_rules), options.asked
     if set(facts.readout) == set(facts.sizes) and swarm_rules.solves(facts, options):
         return swarm_rules, "least squares finds all the weights"
-    if facts.is_piecewise_constant and facts.rows < facts.count() <= swarm_rules.MAX_FOR_CMA:
-        return swarm_rules, "a search does better on so few weights and rows, with no slope"
     if not (why := _hindrance(facts) or _disadvantage(facts, options)):
         return guide_rules, "each row tells it how to move every layer"
     is_open = options.ensemble is None and _suits_ensemble(facts)
@@ -104,7 +103,7 @@ def _cost_of_fallback(facts: Facts, options: Options) -> str:
     if options.guide is not None or searched <= _MAX_FOR_A_SWARM or not _hindrance(facts):
         return ""
     return (
-        f"a swarm alone learns {searched:,} weights slowly, and the guide cannot help, because "
+        f"{searched:,} weights are learnt slowly without the guide, which cannot help, because "
         f"{_hindrance(facts)}. Change that, or freeze some layers; guide=False accepts it"
     )
 

@@ -1,6 +1,5 @@
 """The last choice: which weights a run leaves in the model."""
 
-import math
 from contextlib import ExitStack
 from functools import partial
 from typing import NamedTuple
@@ -12,6 +11,8 @@ from psotrain.nn.run.opening import Run
 from psotrain.nn.run.task import Task
 from psotrain.nn.run.trainer import Trainer
 from psotrain.support.nested import tensors_in
+
+_HARMLESS = 1e-5
 
 
 class Choice(NamedTuple):
@@ -35,7 +36,9 @@ def last_choice(run: Run, trainer: Trainer) -> Choice:
     finalists = [w for i, w in enumerate(finalists) if not any(map(w.equal, finalists[:i]))]
     losses = task.judge(finalists)
     best = losses.index(min(losses))
-    return Choice(_without_drift(task, finalists[best]), losses[best], losses[0])
+    return Choice(
+        _without_drift(task, finalists[best], losses[0] - losses[best]), losses[best], losses[0]
+    )
 
 
 def tables(network: Network) -> dict[str, nn.Module]:
@@ -43,7 +46,7 @@ def tables(network: Network) -> dict[str, nn.Module]:
     return {name: table for table in found if (name := network.name_of(table.weight))}
 
 
-def _without_drift(task: Task, weights: Tensor) -> Tensor:
+def _without_drift(task: Task, weights: Tensor, gain: float) -> Tensor:
     """Put back what cannot reach the loss, if that is safe: the modules that are never called,
     such as a second head, and the rows of a table that no data use."""
     layout, watched = task.network.layout, tables(task.network) if task.is_exhaustive else {}
@@ -63,5 +66,7 @@ def _without_drift(task: Task, weights: Tensor) -> Tensor:
             )
         loss = task.evaluate(weights.clone())
     restored = layout.join(last | kept)
-    is_safe = restored.equal(weights) or math.isclose(loss, task.evaluate(restored), rel_tol=1e-5)
+    is_safe = restored.equal(weights) or abs(task.evaluate(restored) - loss) <= _HARMLESS * min(
+        gain, abs(loss)
+    )
     return restored if is_safe else weights

@@ -58,10 +58,11 @@ def measure_units(loss_at: Callable[[Tensor], Tensor], values: Tensor) -> Tensor
     guess = values.abs().where(values != 0, VECTOR_SCALE)
     power, reach = torch.zeros_like(values), _DECADES / 2
     is_felt = torch.zeros_like(values, dtype=torch.bool)
-    for _ in range(_HALVINGS):  # Bisect on the logarithm, all numbers at once.
+    for halving in range(_HALVINGS):  # Bisect on the logarithm, all numbers at once.
         changes = torch.diag(guess * 10**power)
         losses = loss_at(torch.cat([changes, -changes])).nan_to_num(torch.inf).view(2, -1)
-        is_far = ~((losses - base).abs().amax(dim=0) <= base.abs() / 2)
+        # A bounded loss may never change by half, so a value's own size serves if that is felt.
+        is_far = ~((losses - base).abs().amax(dim=0) <= base.abs() / (2 if halving else 20))
         power, is_felt, reach = power + reach * (1 - 2 * is_far), is_felt | is_far, reach / 2
     is_known = is_felt & base.isfinite() & (power > 0.25 - _DECADES)
     return (guess * 10**power).where(is_known, guess.clamp(min=VECTOR_SCALE))

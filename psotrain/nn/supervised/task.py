@@ -24,7 +24,7 @@ from psotrain.nn.tracing.model.ties import untied
 from psotrain.running.team import Team
 from psotrain.support.nested import tensors_in
 from psotrain.support.stored import State, digest, placed
-from psotrain.swarm.accounting.budget import Budget
+from psotrain.swarm.accounting.budget import Budget, SpentError
 from psotrain.swarm.engine import Engine, Objective
 from psotrain.swarm.fusion import CapturedMove
 from psotrain.swarm.random import NoiseTable
@@ -222,7 +222,10 @@ class DataTask(Task):
             return network.layout.join(parts | self.evaluator.solve(parts, rows, 1))
 
     def reported(self, weights: Tensor, judged: float) -> tuple[float, float | None]:
-        loss, self._failures = self.setup.judged(weights)
+        with self.network.preserved():
+            if self.setup.traits.moving_buffers:  # An observer's range is a part of the result.
+                self.install(weights := weights.clone())
+            loss, self._failures = self.setup.judged(weights)
         return loss, self.setup.validation_loss(weights) if self.has_validation else None
 
     def stall(self, weights: Tensor, before: float, after: float) -> str:
@@ -252,10 +255,17 @@ class DataTask(Task):
         self.base = state["base"]
         self.preconditioner = Preconditioner.from_state(state["preconditioner"])
 
+    def _keep_time(self) -> None:
+        """A slow loss is not called on and on, once there is a generation to fall back on."""
+        is_searching = self.network.calls.is_searching and self.history.length
+        if is_searching and self.team.size == 1 and self.budget.is_overdue():
+            raise SpentError("max_seconds")
+
     def _choose_evaluator(self) -> None:
         setup = self.setup
         self.evaluator = build_evaluator(setup.traits, setup.path, setup.readout, setup.ridge)
         self.is_steady, self._batch = setup.is_steady, (0, setup.batch(0))
+        setup.traits.loss.keep_time = self._keep_time
         self._is_sealed = setup.path == "stack" and setup.traits.loss.kind is not None
 
     @property

@@ -27,6 +27,7 @@ class LayerFacts:
         arrangement: Views the parameter as a matrix of outputs by inputs.
         is_direct: Whether it takes the parameter itself, and not, say, its signs.
         is_plain: Whether it is a linear layer that is called once, on one vector for each row.
+        is_output: Whether its result is what the model returns, which may then be any numbers.
         is_data: Whether its input is the model's.
         role: "head" for the last layer, and "relayed" for a layer that acts through it alone.
         leads_to: Where its outputs go next: to other "layers" alone, to the model's "output", or
@@ -43,6 +44,7 @@ class LayerFacts:
     arrangement: Arrangement = Arrangement()  # noqa: RUF009
     is_direct: bool = True
     is_plain: bool = False
+    is_output: bool = False
     is_data: bool = False
     role: str = ""
     leads_to: str = "exit"

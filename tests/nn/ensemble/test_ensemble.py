@@ -213,7 +213,7 @@ def test_a_losss_quadratic_is_autograds():
     curvature = changes @ torch.func.hessian(total)(logits) @ changes.T
     (known := CrossEntropy(labels)).move_to(logits, point)
     assert known.slopes(changes, point).allclose(slopes)
-    assert ((weighted := known.weighted(changes)) @ weighted.T).allclose(curvature)
+    assert (known.weighted(changes) @ known.weighted(changes).T).allclose(curvature)
     (called := CalledLoss(lambda x, _: torch.vmap(total)(x), 0)).move_to(logits, point)
     found = called.slopes(changes, point.expand(5, 1)) * called.curvature
     assert found.allclose(slopes, atol=0.02)

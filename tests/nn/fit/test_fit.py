@@ -94,7 +94,7 @@ class Transposed(nn.Module):
     ],
 )
 def test_auto_solves_only_where_that_is_exact(make, loss_fn, expected):
-    assert fit(make(), regression(), loss_fn, max_evals=60).readout == expected
+    assert fit(make(), regression(), loss_fn, guide=False, max_evals=60).readout == expected
 
 
 def test_a_lone_linear_layer_is_solved_outright():

@@ -61,18 +61,19 @@ TABLE = {
     "idle workers": (dense(9, 9, 4), {"workers": 2}, "pso-rank+guide", "workers are not used"),
     "a classifier": (dense(64, 48, 10), {}, "pso-rank+guide", "each row tells it"),
     "on a small budget": (dense(64, 48, 10), {"max_evals": 100}, "pso-rank+guide", "each row"),
-    "on next to none": (dense(64, 48, 10), {"max_evals": 20}, "pso-rank", "too few of its updates"),
+    "on next to none": (dense(64, 48, 10), {"max_evals": 20}, "pso-rank", "too few of the guide"),
     "a staircase": (dense(64, 48, 10, **ERROR_RATE), {}, "pso-rank+guide", "follows cross-entropy"),
-    "a small regression": (dense(10, 32, 1, is_mse=True), {}, "pso-rank+readout", "least squares"),
+    "a small regression": (dense(10, 32, 1, is_mse=True), {}, "pso-rank+guide", "each row"),
     "with few evaluations for each weight": (
         dense(10, 32, 1, is_mse=True), {"max_evals": 500}, "pso-rank+guide", "each row"
     ),
     "an autoencoder": (
-        dense(64, 16, 64, is_mse=True), {"max_evals": 500}, "pso-rank+readout", "least squares"
+        dense(64, 16, 64, is_mse=True), {"guide": False}, "pso-rank+readout", "least squares"
     ),
     "through steps": (dense(5, 3, 5, is_mse=True, has_steps=True), {}, "pso-rank+guide", "each"),
     "a large regression": (dense(10, 200, 1, is_mse=True), {}, "pso-rank+guide", "each row"),
-    "a tiny one": (dense(1, 8, 1, is_mse=True), {}, "pso-rank+cma+readout", "so few weights"),
+    "a tiny one": (dense(1, 8, 1, is_mse=True), {"guide": False}, "pso-rank+cma+readout", "least"),
+    "a black box": (dense(9, 8, 3, **MIXING, outputs=3), {"ensemble": None}, "ensemble", "mix"),
     "on batches": (dense(1, 8, 1, is_mse=True, batch_size=8), {}, "pso-rank+guide", "each row"),
     "an obstacle": (dense(20, 8, 3, **MIXING), {}, "pso-rank", "because its rows mix"),
     "and a wide layer": (dense(784, 8, 3, **MIXING), {}, "pso-rank", "0.weight along 16"),

@@ -178,8 +178,8 @@ def test_raw_data_of_any_size_trains(x_size, y_size):
         ({"guide": False}, "pso-rank"),
         ({"subspace": 0}, "pso-rank"),
         ({"max_evals": 300}, "pso-rank+guide"),
-        ({"max_evals": 20}, "pso-rank"),
-        ({"loss_fn": MSE, "data": (torch.randn(9, 5), torch.randn(9, 3))}, "pso-rank+readout"),
+        ({"max_evals": 20}, "ensemble"),
+        ({"loss_fn": MSE, "data": (torch.randn(9, 5), torch.randn(9, 3))}, "ensemble"),
     ],
 )
 def test_what_auto_chooses(options, method):
@@ -230,7 +230,8 @@ def test_where_it_cannot_apply_auto_goes_without_and_true_says_why(change, messa
     with pytest.raises(ValueError, match=message):
         fit(**options, guide=True)
     assert weights_of(model).equal(before)
-    assert fit(**options).method == ("pso-rank" if "subspace" in options else "pso-rank+cma")
+    expected = "pso-rank" if "subspace" in options else "pso-rank+cma"
+    assert fit(**options).method == ("ensemble" if "independent" in message else expected)
 
 
 def test_probes_count_by_the_rows_that_they_see(monkeypatch):
@@ -243,7 +244,14 @@ def test_probes_count_by_the_rows_that_they_see(monkeypatch):
     monkeypatch.setattr(Prober, "losses", probes)
     monkeypatch.setattr(Prober, "watch", lambda s, b, k: rows.append(len(b)) or watch(s, b, k))
     with unrecorded():
-        result = fit(mlp(5, 8, 3), classes(4000), CE, max_evals=3000, seed=0)
+        result = fit(
+            mlp(5, 8, 3),
+            classes(4000),
+            CE,
+            guide=GuideSettings(newton=False),
+            max_evals=3000,
+            seed=0,
+        )
     assert (result.batch_size, result.evals) == (512, 3000)
     assert sum(rows) / 512 + 12.5 * result.generations == pytest.approx(3000, rel=0.01)
 

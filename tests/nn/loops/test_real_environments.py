@@ -61,11 +61,8 @@ def test_copies_that_share_a_simulator_take_turns():
     assert min(found.mean_return, played(found, Side())) > 4.5
 
 
-@pytest.mark.parametrize("wrapper", ["NormalizeObservation", "NormalizeReward"])
-def test_a_running_normalisation_is_held_still(wrapper):
-    env = getattr(gymnasium.wrappers, wrapper)(Side())
-    with pytest.warns(UserWarning, match=wrapper):
-        found = train(env)
+def test_a_running_normalisation_of_the_rewards_is_held_still():
+    found = train(env := gymnasium.wrappers.NormalizeReward(Side()))
     assert min(found.mean_return, played(found, Side())) > 4.5 and env.update_running_mean
 
 

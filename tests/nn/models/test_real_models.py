@@ -57,7 +57,7 @@ def test_a_solved_readout_survives_fine_tuning_and_a_cast(seed):
     torch.manual_seed(seed)
     x, model = torch.randn(200, 3), mlp(3, 8, 1)
     y = x[:, :1].sin() + 0.5 * x[:, 1:2] * x[:, 2:]
-    result = fit(model, (x, y), MSE, max_evals=6000, seed=0)
+    result = fit(model, (x, y), MSE, guide=False, max_evals=6000, seed=0)
     assert result.method == "pso-rank+cma+readout" and weights_of(model).abs().max() < 50
     assert MSE(copy.deepcopy(model).bfloat16()(x.bfloat16()).float(), y) < 0.01
     MSE(model(x), y).backward()
@@ -108,7 +108,14 @@ def test_a_callback_that_does_not_look_costs_no_weights(monkeypatch):
     calls, candidates = [], Stages.candidates
     monkeypatch.setattr(Stages, "_broken_short_cut", lambda _: "")
     monkeypatch.setattr(Stages, "candidates", lambda s: calls.append(1) or candidates(s))
-    fit(mlp(3, 3), classes(), CE, max_evals=600, callback=lambda status: status.best_loss < 0)
+    fit(
+        mlp(3, 3),
+        classes(),
+        CE,
+        algorithm="pso",
+        max_evals=600,
+        callback=lambda status: status.best_loss < 0,
+    )
     assert len(calls) == 1
 
 

@@ -107,6 +107,7 @@ def _probed_layers(
             and len(indices) == 1
             and is_direct
             and call.z.shape[:-1] == (_ROWS,),
+            is_output=watch.output is call.z,
             is_data=isinstance(operation, Linear) and watch.batch.holds(operation.x),
         )
         found.append(layer)
