@@ -57,7 +57,8 @@ PREFACE = (
     'own principal components, and "PCA" that of the training blocks\' components. `+readout` '
     "marks a hybrid with a least-squares last layer. `pso-rank+box` is the rule exactly as it was "
     "published, with weights between -1 and 1. Plain `pso-rank` has whitening and step control. "
-    "`auto` is the default of `fit`, which here is `pso-rank+guide`. A gradient step counts as two evaluations."
+    "`auto` is the default of `fit`, which here is `pso-rank+guide`. "
+    "A gradient step counts as two evaluations."
 )
 QUICK = "**This is a quick run, on a tiny budget. It checks the set-up, and gives no verdict.**\n"
 

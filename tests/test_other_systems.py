@@ -51,6 +51,7 @@ def test_a_folder_that_refuses_files_is_asked_once(tmp_path, monkeypatch):
     assert len(tries) == 1
 
 
+@pytest.mark.slow
 def test_spawned_workers_take_a_lambda_and_windows_gets_at_most_61(monkeypatch):
     shift, spawning = 0.25, multiprocessing.get_context("spawn")
     with monkeypatch.context() as patch:

@@ -14,7 +14,7 @@ _CHECKS = 3
 
 
 def has_graphs(device: torch.device) -> bool:
-    return device.type == "cuda" and os.environ.get("PSOTRAIN_CUDA_GRAPHS") != "0"
+    return device.type == "cuda" and os.environ.get("PSOTRAIN_CUDA_GRAPHS") == "1"
 
 
 class Replayed:

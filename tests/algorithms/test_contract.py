@@ -93,6 +93,7 @@ def test_x0_is_never_bettered_by_something_worse(name):
     assert result.best_loss == 0
 
 
+@pytest.mark.slow
 def test_ask_and_tell_give_the_bits_of_minimize_though_pickled_between(name):
     search = Search((-5, 9), dim=4, algorithm=name, max_evals=501, seed=5)
     while not search.done:
@@ -129,6 +130,7 @@ def test_a_changed_constraint_is_refused_on_resuming(name, tmp_path):
         run([1, 1], 120)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [1, 20_000])
 def test_extreme_dimensions_work_with_the_defaults(name, dim):
     options = {"max_evals": 45, "seed": 0, "dtype": torch.float32, "callback": at(2)}
@@ -137,6 +139,7 @@ def test_extreme_dimensions_work_with_the_defaults(name, dim):
     assert result.best_loss == pytest.approx(float(sphere(result.best_x)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("readout", ["search", "solve"])
 def test_it_trains_a_network(name, readout):
     x = torch.randn(64, 3)
@@ -147,6 +150,7 @@ def test_it_trains_a_network(name, readout):
     assert (model(x) - y).square().mean() < 0.15 * y.var()
 
 
+@pytest.mark.slow
 def test_runs_of_a_batch_do_not_influence_each_other(name):
     def run(neighbour):
         box = Box((-5, 9), 12, None, None, CPU, torch.float64)

@@ -26,6 +26,7 @@ def autoencode(line):
     return main(["autoencode", "--out", "out", *line.split()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("images", "loss"), [("a.png", "mse"), ("a.png b.png", "mae")])
 def test_reported_errors_are_those_of_the_restored_files(images, loss, capsys):
     assert autoencode(f"{images} --loss {loss} --ratios 1/16 --max-evals 90 --runs 2 --seed 3") == 0
@@ -46,6 +47,7 @@ def test_reported_errors_are_those_of_the_restored_files(images, loss, capsys):
     assert header == ["method", "ratio", "MSE", "MAE", "PSNR", "floor", "evaluations", "seconds"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [(1, 1), (30, 1), (16, 16)])
 def test_tiny_and_flat_images_are_restored_exactly(size):
     Image.new("RGB", size, (90, 20, 200)).save("flat.png")
@@ -107,6 +109,7 @@ def test_help_does_not_load_torch():
     assert "torch" not in done.stderr and "numpy" not in done.stderr
 
 
+@pytest.mark.slow
 def test_bits_give_few_levels_with_their_rates_and_a_rerun_leaves_no_stale_file():
     line = "a.png --ratios 64 --methods pso-rank+guide,ste,adam --max-evals 100"
     assert autoencode(f"{line} --bits 1,2") == 0

@@ -63,6 +63,7 @@ def test_it_resumes_and_refuses_other_settings(monkeypatch, capsys):
     assert Path("out/results.json").read_bytes() == stored
 
 
+@pytest.mark.slow
 def test_shift_names_the_algorithm_that_is_drawn_to_the_origin(capsys, no_pictures):
     line = (
         "--functions sphere --algorithms constriction,mpso-cis --dim 30 --runs 3 --max-evals 36000"

@@ -32,6 +32,7 @@ def regression():
     return x, x.tanh()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", psotrain.list_algorithms())
 def test_no_tensor_is_made_on_the_default_device(name):
     """With meta as the default, a stray tensor has no values, and the result cannot be the same."""

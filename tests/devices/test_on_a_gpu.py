@@ -91,6 +91,7 @@ RANGE_CHECKED = {
 }
 
 
+@pytest.mark.slow
 @ON_EACH
 @pytest.mark.parametrize("guide", [True, "backprop"])
 @pytest.mark.parametrize("name", RANGE_CHECKED)

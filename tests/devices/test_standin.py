@@ -15,13 +15,12 @@ CAN_HOST = hasattr(backend_registration, "_setup_privateuseone_for_python_backen
 @pytest.mark.parametrize(
     "tests",
     [
-        "tests/devices/on_the_standin.py tests/contract -k best_loss or standin",
-        pytest.param("tests/contract -k not best_loss", marks=pytest.mark.slow),
+        "tests/devices/on_the_standin.py",
+        pytest.param("tests/contract", marks=pytest.mark.slow),
     ],
 )
 def test_on_the_standin(tests):
-    paths, _, names = tests.partition(" -k ")
     options = "-q -p tests.devices.standin -p no:cacheprovider --device standin -m on_devices"
-    command = [sys.executable, "-m", "pytest", *options.split(), *paths.split(), "-k", names]
+    command = [sys.executable, "-m", "pytest", *options.split(), tests]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-2000:]

@@ -71,9 +71,10 @@ def assert_alike(found, expected):
     assert list(found.history) == pytest.approx(list(expected.history), rel=1e-7)
 
 
-def test_graphs_are_on_unless_switched_off(monkeypatch):
-    assert not replayed.has_graphs(torch.device("cuda"))
+def test_graphs_are_off_unless_asked_for(monkeypatch):
     monkeypatch.delenv("PSOTRAIN_CUDA_GRAPHS")
+    assert not replayed.has_graphs(torch.device("cuda"))
+    monkeypatch.setenv("PSOTRAIN_CUDA_GRAPHS", "1")
     assert replayed.has_graphs(torch.device("cuda")) > replayed.has_graphs(torch.device("cpu"))
 
 
@@ -85,6 +86,7 @@ def test_graphs_make_minimize_s_generations_around_its_function(algorithm, devic
     assert replays in ([36, 36], [37, 37])  # Of 40: all but the start, and two or three captures.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"batch_size": 40}, {"batch_size": 40, "subspace": 2}])
 @pytest.mark.parametrize("algorithm", RULES)
 def test_and_fit_s(algorithm, options, device, in_graphs):

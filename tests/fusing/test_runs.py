@@ -80,6 +80,7 @@ GUIDED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GUIDED)
 def test_a_recorded_guide_gives_the_same_bits(name, monkeypatch):
     captures, captured = [], step.captured
@@ -105,6 +106,7 @@ STAY_EAGER = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", list_algorithms())
 def test_every_algorithm_compiles_once_or_says_why_not(algorithm, graphs):
     run = partial(minimize, sphere, (-5, 5), dim=3, runs=2, algorithm=algorithm, seed=0)
@@ -128,6 +130,7 @@ SWARMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SWARMS)
 def test_a_compiled_swarm_trains_as_the_eager_one(name, graphs):
     options = {"make": partial(mlp, 6, 12, 6), "readout": "search"} | SWARMS[name]
@@ -181,6 +184,7 @@ def test_what_cannot_be_compiled_is_named(f, options, graphs):
         assert run(compile=True).best_x.allclose(run().best_x)
 
 
+@pytest.mark.slow
 def test_with_no_compiler_it_says_so():
     missing = config.patch({"cpp.cxx": (None, "no-such-compiler"), "fx_graph_cache": False})
     run = partial(minimize, sphere, (-5, 5), dim=2, algorithm="pso", max_evals=200, seed=0)
@@ -188,6 +192,7 @@ def test_with_no_compiler_it_says_so():
         assert run(compile=True).best_x.allclose(run().best_x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["auto", "pso-rank"])
 def test_a_checkpoint_goes_on_with_it_or_without(algorithm, graphs, tmp_path):
     run = partial(trained, **GUIDED["signs"], algorithm=algorithm, max_evals=900)

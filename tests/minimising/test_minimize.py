@@ -172,6 +172,7 @@ def test_memory_stays_flat():
     assert counts[1] <= counts[0]
 
 
+@pytest.mark.slow
 def test_a_run_leaves_no_trace(tmp_path):
     program = """
 import logging, random, sys, numpy, torch

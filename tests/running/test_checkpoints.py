@@ -39,6 +39,7 @@ def test_stopping_and_resuming_gives_the_same_bits(name, path):
     assert len(f.points) == 2 * 800
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", psotrain.list_algorithms())
 def test_a_failure_in_mid_generation_is_passed_on_and_resumes(name, path):
     options = OPTIONS | {"algorithm": name, "particles": 8, "max_evals": 800}
@@ -108,6 +109,7 @@ long_run(sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_bits(path):
     with subprocess.Popen([sys.executable, "-c", PROGRAM, path], cwd=SAMPLES.parents[1]) as victim:
         while not path.exists() and victim.poll() is None:

@@ -55,6 +55,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*nothing")
 @pytest.mark.parametrize("name", RUNS)
 def test_a_run_resumes_from_every_generation(name, tmp_path):

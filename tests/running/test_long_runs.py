@@ -52,6 +52,7 @@ def test_a_lost_point_counts_as_worst(fault, timeout, words):
     assert len(caught) == 1 and found.history == expected.history
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("max_evals", [5, 10**6])
 def test_an_error_says_so_if_all_points_die(max_evals):
@@ -68,6 +69,7 @@ def test_no_program_is_run_when_a_worker_dies(monkeypatch):
     assert programs == []
 
 
+@pytest.mark.slow
 def test_a_worker_keeps_what_its_function_has_loaded():
     def calls_so_far(_):
         loaded.append(b"" if loaded else b"x" * 350_000_000)
@@ -111,6 +113,7 @@ def dies_once(path):
         os._exit(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reduce", [np.mean, lambda rows: rows])
 def test_fit_outlives_a_worker(reduce, tmp_path):
     def loss(output, y):
@@ -131,6 +134,7 @@ class Deadly(Reach):
         return super().reset(seed=seed)
 
 
+@pytest.mark.slow
 def test_so_does_fit_policy():
     with pytest.warns(RuntimeWarning, match="an episode killed its worker"):
         result = fit_policy(nn.Linear(2, 1), Deadly, workers=2, max_steps=4000, seed=0)

@@ -68,6 +68,7 @@ def test_a_checkpoint_opens_whole(folder, name, tmp_path):
         assert result.best_loss == pytest.approx(stopped["best_loss"], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "stored",
     [
@@ -181,6 +182,7 @@ def as_if_from_cuda(path):
     torch.save(content | {"sha256": digest(parts)}, path)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no CUDA")
 @pytest.mark.parametrize(
     "call",

@@ -26,6 +26,7 @@ def error_rate(output, target):
     return (output.argmax(dim=1) != target).float().mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [None, 32])
 def test_all_methods_start_alike_and_the_model_is_unchanged(batch_size, tmp_path):
     data, model = classes(), mlp(2, 4, 2).insert(1, nn.BatchNorm1d(4))

@@ -124,6 +124,7 @@ class Calls:
         self, outputs: Output, targets: tuple[Tensor, ...], count: int, like: Tensor
     ) -> Tensor:
         """Return the losses, `[count]`, of outputs with a leading axis of particles."""
+        self.keep_time()
         if count == 1:
             return self.one(map_tensors(lambda x: x[0], outputs), targets, like)[None]
         if self.traceable:

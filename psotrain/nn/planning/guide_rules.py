@@ -30,7 +30,8 @@ _CALLED = {
 def choose(facts: Facts, options: Options, base: Choices, why: str) -> Choices:
     sizes, found = Sizes(facts, options), stages(facts, options, why)
     usual = sizes.default_evals(found[0])
-    minutes = sizes.loss_seconds(found[-1], options.max_evals or usual) / 60 if facts.loss else 0
+    last = found[-1]
+    minutes = sizes.loss_seconds(last, options.max_evals or usual) / 60 if last.follows else 0
     notes = {
         "Your loss is a mean over rows. Return each row's value in place of their mean, and all "
         "probes go in one call, which is far faster.": facts.loss == "mean"

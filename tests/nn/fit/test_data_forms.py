@@ -114,6 +114,7 @@ FORMS = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guide", [False, "auto"])
 @pytest.mark.parametrize("form", FORMS)
 def test_it_trains_on_the_loss_that_was_meant(form, guide):
@@ -125,6 +126,7 @@ def test_it_trains_on_the_loss_that_was_meant(form, guide):
     assert result.best_loss < 0.9 * before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "labels", [LABELS[:, None], LABELS.double(), LABELS.int(), LABELS.float()[:, None]]
 )

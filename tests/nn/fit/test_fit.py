@@ -47,6 +47,7 @@ def test_every_kind_of_model_trains_without_autograd(kind, monkeypatch):
     assert all(p.grad is None for p in model.parameters())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("readout", ["search", "solve"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_result_describes_the_model(readout, dtype):
@@ -142,6 +143,7 @@ def test_raw_data_of_any_size_trains(readout, activation, x_size, y_size):
     assert loss_of(model, x, y[:, None]) < 0.05 * y.var()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "loss_fn",
     [
@@ -202,6 +204,7 @@ class Wrapping(nn.Sequential):
         return Logits(logits=super().forward(x))
 
 
+@pytest.mark.slow
 def test_an_output_in_a_dict_gets_matched_and_scaled_targets():
     x, model = torch.randn(50, 2), Wrapping(*mlp(2, 4, 1))
     y = 5000 + 1000 * x[:, 0]

@@ -63,6 +63,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_data_trains_and_resumes_to_the_same_bits(form, tmp_path):
     (x, y), model = (

@@ -68,6 +68,7 @@ def test_a_small_budget_is_no_cliff(max_evals):
     assert error_rate(model(x), y) < 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("value", "widths", "activation", "options"),
     [

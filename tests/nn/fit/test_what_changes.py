@@ -97,6 +97,7 @@ LOSSES = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=20, derandomize=True, deadline=None)
 @given(
     st.lists(st.sampled_from(list(LAYERS)), min_size=1, max_size=3),

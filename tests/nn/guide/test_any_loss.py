@@ -215,6 +215,7 @@ PATHS = {
 }
 
 
+@pytest.mark.slow
 @brief
 @pytest.mark.parametrize("path", PATHS)
 def test_every_promise_holds(path, tmp_path):
@@ -272,6 +273,7 @@ def test_a_surrogate_that_wins_by_validation_is_kept():
     assert "the surrogate loss goes on" in str(result.plan) and result.best_loss < 0.1
 
 
+@pytest.mark.slow
 def test_a_finished_run_goes_on_with_a_larger_budget(tmp_path):
     def wrong(output, label):
         return output.numpy().argmax(axis=1) != label.numpy()
@@ -291,6 +293,7 @@ def test_a_cost_matrix_comes_near_the_best_decisions():
     assert costs[y, model.fit(x[:1000], y[:1000]).predict(x)].mean() < 1.15 * least
 
 
+@pytest.mark.slow
 def test_perturbed_trains_through_an_opaque_loss_and_compare_points_to_it():
     (x, y), model = reaching(100), mlp(3, 16, 2)
     report = compare(model, (x, y), misses, ["perturbed"], 1, max_evals=500)

@@ -149,6 +149,7 @@ def relu_with_no_derivative(x: torch.Tensor) -> torch.Tensor:
     return x.relu()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "why"),
     [
@@ -162,6 +163,7 @@ def test_a_layer_whose_gradient_is_wrong_keeps_its_probes_and_is_named(call, why
     assert result.best_loss < 0.3
 
 
+@pytest.mark.slow
 def test_so_does_one_that_goes_wrong_later():
     def go_wrong(status):
         model.call = lambda h: (4 * h - (4 * h).remainder(1)).relu() / 4

@@ -68,6 +68,7 @@ def test_the_default_makes_no_backward_or_transposed_operation(name):
     assert not backward and not transposed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_which_that_test_would_see(name):
     _, backward, transposed = ways_back(name, 40, guide="backprop")

@@ -77,6 +77,7 @@ class OwnSigns(nn.Module):
     forward = staticmethod(OwnSign.apply)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -107,6 +108,7 @@ def test_any_budget_is_spent_exactly(max_evals):
     assert result.evals == max_evals
 
 
+@pytest.mark.slow
 def test_f1_on_a_rare_class():
     def one_less_f1(output, target):
         said = (output[:, 0] > 0).float()
@@ -194,6 +196,7 @@ def test_a_regression_through_steps_gets_the_guide_however_small():
     )
 
 
+@pytest.mark.slow
 @brief
 @pytest.mark.parametrize("name", psotrain.list_algorithms())
 def test_any_algorithm_can_be_guided(name):
@@ -256,6 +259,7 @@ def test_probes_count_by_the_rows_that_they_see(monkeypatch):
     assert sum(rows) / 512 + 12.5 * result.generations == pytest.approx(3000, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "loss_fn"), [("tensors", error_rate), ("loader", CE)])
 def test_it_resumes_to_the_same_bits_from_any_stop(form, loss_fn, tmp_path, monkeypatch):
     data, model = classes(), mlp(5, 6, 3).insert(1, nn.BatchNorm1d(6)).insert(3, nn.Dropout(0.1))
@@ -286,6 +290,7 @@ def test_it_resumes_to_the_same_bits_from_any_stop(form, loss_fn, tmp_path, monk
     torch.testing.assert_close(twin.state_dict(), model.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 @brief
 @pytest.mark.parametrize("kind", ["convolution", "two inputs", "attention"])
 def test_no_tensor_is_made_on_the_default_device(kind):
@@ -296,6 +301,7 @@ def test_no_tensor_is_made_on_the_default_device(kind):
     assert found.best_x.equal(fit(twin, (inputs, y), error_rate, **options).best_x)
 
 
+@pytest.mark.slow
 def test_compare_gives_all_methods_the_guides_batches():
     report = compare(mlp(5, 8, 3), classes(3000), CE, ["pso+guide", "adam"], 1, max_evals=100)
     assert "A forward pass is one over a batch of 512 rows." in report.notes

@@ -52,6 +52,7 @@ def test_the_kernel_is_that_of_the_rows_own_gradients(guide):
     assert kernel.allclose(whole @ whole.T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "loss",
     [

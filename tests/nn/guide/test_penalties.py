@@ -34,6 +34,7 @@ def test_so_it_is_with_a_penalty(name, in_numpy):
     assert min(cosines(model, data, loss, lambda o, g: loss(o, g, torch))) > 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["ridge", "no usual form"])
 def test_a_penalised_regression_ends_at_the_closed_form(form):
     x, model = torch.randn(100, 60), nn.Linear(60, 1, bias=False)

@@ -28,6 +28,7 @@ NOISES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", NOISES)
 def test_a_noisy_simulator_trains_and_global_generators_are_seeded_and_left_alone(source):
     (x, y), model = reaching(), mlp(3, 16, 2)

@@ -38,6 +38,7 @@ def test_bp_is_gradient_descent_with_momentum():
     assert descent.status().evals == 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BASELINES)
 @pytest.mark.parametrize("loss_fn", [nn.MSELoss(), nn.L1Loss()])
 def test_each_baseline_trains_within_its_budget(name, loss_fn):

@@ -88,6 +88,7 @@ def test_any_scorer_or_metric_in_either_direction(scoring):
     assert model.predict([[0.5]]) == pytest.approx(74.5, abs=0.7)
 
 
+@pytest.mark.slow
 def test_frames_strings_pickles_and_grid_searches():
     x = pd.DataFrame(np.random.default_rng(0).normal(size=(90, 2)) * [1, 1e4], columns=["a", "b"])
     y = np.where(x["b"] > 0, "up", "down")
@@ -128,6 +129,7 @@ def numpy_f1(true, said):
     return 2 * precision * recall / (precision + recall)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scoring", "judge"),
     [
@@ -166,6 +168,7 @@ def test_an_unclear_direction_is_refused(metric):
         SwarmRegressor(scoring=metric).fit(np.eye(6), np.arange(6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", [5, 7])
 def test_rows_with_the_same_features_are_never_split(features):
     random = np.random.default_rng(0)
@@ -203,6 +206,7 @@ def test_a_scorer_gets_the_frame_or_the_array_that_it_reads(column):
     assert model.predict(x) == pytest.approx(x["amount"], abs=0.4)
 
 
+@pytest.mark.slow
 def test_it_stops_before_it_has_learnt_few_noisy_rows_by_heart():
     x, y = load_diabetes(return_X_y=True)
     ours, line = (

@@ -72,6 +72,7 @@ class Curriculum:
         self.goal = float(status.generation > 60)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["counted", "moved"])
 def test_python_values_that_change_are_not_frozen(kind):
     def run():
@@ -112,6 +113,7 @@ BATCHED = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BATCHED)
 def test_an_ordinary_objective_gets_one_call_for_all(name):
     objective, bar = BATCHED[name]
@@ -140,6 +142,7 @@ UNBATCHED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNBATCHED)
 def test_any_other_gets_a_call_for_each_and_the_plan_says_what_to_change(name):
     model, rollouts = fresh(), 3000 if name == "a row at a time" else 8000

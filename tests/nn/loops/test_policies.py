@@ -44,6 +44,7 @@ def played(env, act, episodes=20):
     return total / episodes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "least"),
     [
@@ -75,6 +76,7 @@ class ByName(nn.Module):
         return self.place(x["place"]) + self.light(x["light"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "make"),
     [
@@ -108,6 +110,7 @@ def test_every_form_of_env_gives_the_same_run(mode):
         assert list(other.history) == pytest.approx(list(first.history), rel=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env", ["CartPole-v1", partial(gymnasium.make_vec, "CartPole-v1", 16)])
 def test_a_target_stops_it(env):
     result = fit_policy(nn.Linear(4, 2), env, target=100, seed=0)
@@ -121,6 +124,7 @@ def test_an_environment_that_cannot_be_copied_is_used_alone():
         assert "one at a time" in str(result.plan) and result.mean_return > -2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("env", "least"), [(Costly, 10), (Alive, 50)])
 def test_it_gets_out_of_the_traps(env, least):
     assert brief(nn.Linear(2, 1), env, max_steps=20_000).mean_return > least
@@ -143,6 +147,7 @@ def test_restarts_come_on_a_stall_or_a_crawl_and_end_with_the_leader(score, numb
     assert seen == numbers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pso-rank", "es", "cso", "cma-es"])
 def test_a_named_algorithm_runs_alone(name):
     result = brief(nn.Linear(2, 1), Reach, algorithm=name)
@@ -181,6 +186,7 @@ def test_a_policy_that_does_not_fit_fails_before_any_step(policy, message):
         fit_policy(policy, partial(changed, fault="raises"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [None, 2])
 @pytest.mark.parametrize("after", [0, 300])
 def test_a_failing_environment_leaves_the_best_weights(after, workers):
@@ -253,6 +259,7 @@ def test_a_vector_environment_that_gives_tensors_gets_tensors():
     assert brief(nn.Linear(1, 1), OnTensors(), max_steps=20_000).mean_return > -0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [3000, 4000, 5000, 6000])
 def test_a_finished_run_goes_on_with_more_steps(steps, tmp_path):
     run = partial(brief, nn.Linear(2, 1), Reach, checkpoint=tmp_path / "run.pt")

@@ -18,6 +18,7 @@ from tests.helpers import at, mlp, weights_of
 MSE, CE = nn.MSELoss(), nn.CrossEntropyLoss()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", ["fit", "optimizer"])
 @pytest.mark.parametrize(
     ("degree", "second", "room"), [(1, 1, 7), (1e6, 1e-4, 7), (1e-6, 1e5, 7), (1e4, 1, 0)]
@@ -52,6 +53,7 @@ def test_a_parameter_with_units_beside_a_network():
     assert model.level.item() == pytest.approx(5e3, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_solved_readout_survives_fine_tuning_and_a_cast(seed):
     torch.manual_seed(seed)
@@ -65,6 +67,7 @@ def test_a_solved_readout_survives_fine_tuning_and_a_cast(seed):
     assert MSE(model(x), y) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("activation", [nn.ReLU, nn.Tanh, None])
 def test_few_noisy_rows_generalise(activation):
     x, y = load_diabetes(return_X_y=True)
@@ -154,6 +157,7 @@ def quantisation_aware():
     return quantization.prepare_qat(model)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:::torch.ao", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("guide", [False, "auto"])
 @pytest.mark.parametrize("make", [Growing, Carrying, leaky, quantisation_aware])

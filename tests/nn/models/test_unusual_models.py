@@ -95,6 +95,7 @@ def test_every_running_average_fits_the_final_weights(norm, wrap):
     assert error(model.eval(), data) == pytest.approx(result.best_loss, rel=0.05, abs=0.005)
 
 
+@pytest.mark.slow
 @both_ways
 @pytest.mark.parametrize("outputs", [1, 4])
 @pytest.mark.parametrize("wrap", [parametrizations.spectral_norm, nn.utils.spectral_norm])
@@ -105,6 +106,7 @@ def test_a_spectral_norm_is_one(wrap, outputs, algorithm):
     assert float(torch.linalg.matrix_norm(layer.weight.detach(), 2)) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 @both_ways
 @pytest.mark.parametrize("kind", [nn.Embedding, nn.EmbeddingBag])
 @pytest.mark.parametrize("options", [{"padding_idx": 0, "max_norm": 1}, {"padding_idx": -1}])
@@ -164,6 +166,7 @@ INSIDE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["auto", "pso-rank", "pso-rank+guide"])
 @pytest.mark.parametrize("name", INSIDE)
 def test_other_dtypes_and_shapes_inside_the_forward_pass(name, algorithm):
@@ -220,6 +223,7 @@ BUFFERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Sparse")
 @both_ways
 @pytest.mark.parametrize("name", BUFFERS)
