@@ -46,6 +46,7 @@ def build(run: Run, given: Mapping[str, Any]) -> tuple[DataTask, Stages]:
     """`given` holds the arguments of `fit`."""
     max_calls = run.file.limits["max_calls"]
     options = read_options(given, run.budget, run.file.earlier, max_calls)
+    clipping = _keep_within(run, options.box)
     setup = _read(run, given["data"], given["loss_fn"], given["batch_size"])
     facts = _trace(run, setup, options)
     choices = make_plan(facts, options)
@@ -53,7 +54,7 @@ def build(run: Run, given: Mapping[str, Any]) -> tuple[DataTask, Stages]:
         warnings.warn(choices.warning, stacklevel=4)
     setup = setup.arranged(choices.solves, choices.batch_size)
     setup.ridge = run.file.recall("ridge", None) or (0.0 if run.file.state else setup.ridge)
-    choices = replace(choices, notes=(*choices.notes, *_admit(run, setup, options)))
+    choices = replace(choices, notes=(*choices.notes, clipping, *_admit(run, setup)))
     if max_calls is None or choices.max_evals == 1:
         run.budget.max_evals = choices.max_evals
     pool = _hire_workers(run, setup, options, choices.stages[0])
@@ -112,13 +113,21 @@ def _trace(run: Run, setup: TrainingSetup, options: Options) -> Facts:
     return replace(facts, seconds=seconds, closing_seconds=closing)
 
 
-def _admit(run: Run, setup: TrainingSetup, options: Options) -> list[str]:
-    """Bring the start into any bounds, since it is kept unless it is beaten. Return the notes."""
-    start, notes = setup.start, []
-    if options.box:
-        setup.start, run.given = start.clamp(*options.box), run.given.clamp(*options.box)
-    if not start.equal(setup.start):
-        notes.append("The model's own weights are clipped to the bounds.")
+def _keep_within(run: Run, box: tuple[float, ...]) -> str:
+    """Bring the start into any bounds too, since it is kept unless it is beaten. Return a note."""
+    network, start = run.network, run.network.read()
+    network.bounds = box
+    run.undo.callback(setattr, network, "bounds", ())
+    network.write(start)
+    run.given = network.clipped(run.given)
+    return (
+        "" if start.equal(network.read()) else "The model's own weights are clipped to the bounds."
+    )
+
+
+def _admit(run: Run, setup: TrainingSetup) -> list[str]:
+    """Return the notes on how the model and the loss are run."""
+    notes = []
     if run.narrow:
         notes.append(
             "The model is trained and judged in float32, and the weights that are kept are "

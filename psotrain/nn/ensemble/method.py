@@ -15,6 +15,7 @@ from psotrain.nn.planning.plan import describe_method
 from psotrain.nn.run.method import Method
 from psotrain.support.checks import widest_float
 from psotrain.support.memory import check_memory
+from psotrain.support.nested import map_tensors
 from psotrain.support.precision import orthonormal
 from psotrain.support.stored import State, placed
 from psotrain.swarm.accounting.budget import SpentError
@@ -254,8 +255,7 @@ class Ensemble(Method):
 
     def _weights(self, points: Tensor) -> dict[str, Tensor]:
         weights = self.task.preconditioner.weights(points.to(self.task.start))
-        bounds = self.box.bounds  # Rounding may leave one just outside.
-        return {name: w.clamp(*bounds) for name, w in weights.items()} if bounds else weights
+        return map_tensors(self.task.network.clipped, weights)  # Rounding may leave one outside.
 
     def _limits(self) -> tuple[Tensor, Tensor]:
         space = self.task.preconditioner

@@ -5,42 +5,35 @@ import math
 import numbers
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import replace
-from itertools import takewhile
 from typing import Any
 
 import torch
-from torch import Tensor, nn
 
 from psotrain.algorithms.registry import PSO_RANK, recall
 from psotrain.nn.data.form import Signature
 from psotrain.nn.data.splitting import held_out_rows
 from psotrain.nn.ensemble.method import Ensemble
+from psotrain.nn.evolve.first_calls import TRIAL_ROWS, FirstCalls, has_time
 from psotrain.nn.evolve.noise import LoopNoise
 from psotrain.nn.evolve.objective import BatchedCalls, SequentialCalls
 from psotrain.nn.evolve.residuals import Residuals
 from psotrain.nn.evolve.rollouts import CENTRES, ROWS_IN_A_CALL, Rollouts
 from psotrain.nn.evolve.starts import Starts
-from psotrain.nn.evolve.task import DEFAULT_ROLLOUTS, OBSERVED_ROWS, ObjectiveTask
+from psotrain.nn.evolve.task import DEFAULT_ROLLOUTS, ObjectiveTask
 from psotrain.nn.methods.mirrored import Mirrored
 from psotrain.nn.methods.swarm import SwarmSearch
-from psotrain.nn.model.calls import in_float64
-from psotrain.nn.model.failures import LossScale
 from psotrain.nn.model.modes import in_eval_mode
 from psotrain.nn.model.network import Network
 from psotrain.nn.planning.names import ENSEMBLE, split_name
 from psotrain.nn.run.method import Method
 from psotrain.nn.run.opening import Run
-from psotrain.nn.scaling.layers import Observer
 from psotrain.running.workers import count_of, mapping
 from psotrain.support import checks
 from psotrain.support.defaults import DefaultName
 from psotrain.support.memory import check_memory
-from psotrain.support.seeding import next_draws, seeded_everywhere
-from psotrain.support.stored import is_same
 
-_MAX_FOR_CMA, _TRIAL_ROWS, _NOISE_CALLS, _SHARE_FOR_TRIALS = 500, 64, 6, 0.1
+_MAX_FOR_CMA = 500
 _MAX_PAIRS = {True: 30, False: 255}
 """Around each centre, by whether that is on a CPU."""
 _MIN_UPDATES = 200
@@ -88,63 +81,20 @@ def _starts(data: Any, run: Run) -> tuple[Starts | None, Starts | None]:
 def _task(
     run: Run, sequential: SequentialCalls, held_out: Starts | None, vectorized: bool | str
 ) -> ObjectiveTask:
-    """Two plain calls show the layers, and whether the objective draws noise."""
     network, starts, options = run.network, sequential.starts, run.options
     if vectorized != "auto" and checks.flag("vectorized", vectorized) and starts is None:
         raise ValueError("vectorized=True needs data, so that each row can have its own weights")
-    rows, weights = torch.arange(min(starts.count if starts else 1, _TRIAL_ROWS)), network.read()
-    first = sequential((weights, rows, 0), seen := Observer(network, OBSERVED_ROWS))
-
-    def elsewhere() -> Tensor:
-        return sequential((1.5 * weights + 0.1, rows, 0))
-
-    if not sequential.has_residuals:
-        values = in_float64(sequential.latest)
-        scale = LossScale.of(values, lambda: (elsewhere(), in_float64(sequential.latest))[1])
-        sequential.scale, first = scale, sequential((weights, rows, 0)) if scale.offset else first
-    if starts and not _has_time(run):
-        first = sequential((weights, rows := rows[:2], 0))
-    # One number, such as a hit or a miss, may well be the same twice by chance.
-    seeds = takewhile(
-        lambda seed: seed == 1 or _has_time(run), range(1, 2 if len(first) > 4 else _NOISE_CALLS)
-    )
-    is_random = any(
-        not first.allclose(sequential((weights, rows, seed)), 1e-3, equal_nan=True)
-        for seed in seeds
-    )
-    is_random = is_random or (
-        len(first) <= 4 and _has_time(run) and _draws(sequential, weights, rows)
-    )
-    # Threads and TorchScript hide their calls from an observer.
-    if not (seen.used or is_random or _is_opaque(network.model)) and is_same(first, elsewhere()):
-        raise ValueError("the objective never uses the weights of the model that it is given")
+    first = FirstCalls(run, sequential)
+    seen = first.seen
     noise = LoopNoise(network, {weight: layer.bias for weight, layer in seen.samples().items()})
     batched = None
-    if starts and (vectorized is True or (vectorized and _has_time(run))):
+    if starts and (vectorized is True or (vectorized and has_time(run))):
         batched = BatchedCalls(sequential, starts, options.compile, options.callback is not None)
     rollouts = Rollouts(run, sequential, batched, noise, must_batch=vectorized is True)
     validation = replace(sequential, starts=held_out) if held_out else None
-    task = ObjectiveTask(run, rollouts, validation, any(run.team.gather(lambda: is_random)))
+    task = ObjectiveTask(run, rollouts, validation, any(run.team.gather(lambda: first.is_random)))
     task.unused = tuple(name for name in network.parameters if seen.used and name not in seen.used)
     return task
-
-
-def _draws(sequential: SequentialCalls, weights: Tensor, rows: Tensor) -> bool:
-    """Whether the objective draws from a global generator that it has not seeded itself."""
-    after, device = list[list[float]](), weights.device
-    with seeded_everywhere(device, 0):
-        undisturbed = next_draws(device)
-    for seed in (0, 1):
-        with ExitStack() as watcher:
-            watcher.callback(lambda: after.append(next_draws(device)))
-            sequential((weights, rows, seed), watcher.pop_all())
-    return any(a not in (b, c) for a, b, c in zip(*after, undisturbed, strict=True))
-
-
-def _has_time(run: Run) -> bool:
-    """Whether there is any for trials that a run can do without."""
-    limit = (run.budget.max_seconds or math.inf) * _SHARE_FOR_TRIALS + 0.5
-    return run.team.from_leader(lambda: run.budget.clock < limit)
 
 
 def _method(run: Run, task: ObjectiveTask) -> Method:
@@ -171,12 +121,12 @@ def _method(run: Run, task: ObjectiveTask) -> Method:
         return swarm
     if particles is None:
         affordable = run.budget.max_evals or (
-            run.team.from_leader(lambda: _affordable(task)) if _has_time(run) else 0
+            run.team.from_leader(lambda: _affordable(task)) if has_time(run) else 0
         )
         most = 2 * CENTRES * _MAX_PAIRS[task.start.is_cpu]
         particles = max(min(int(affordable) // _MIN_UPDATES, most), 2 * CENTRES)
     particles = checks.count("particles", particles, 2 * CENTRES)
-    check_memory(1, particles, _TRIAL_ROWS, task.start.device, task.start.dtype, False)
+    check_memory(1, particles, TRIAL_ROWS, task.start.device, task.start.dtype, False)
     task.share_out(particles, particles)
     return Mirrored(task, algorithm)
 
@@ -203,7 +153,3 @@ def _remote(sequential: SequentialCalls) -> SequentialCalls:
     return replace(
         sequential, latest=None, network=Network(copy.deepcopy(network.model).cpu()), starts=starts
     )
-
-
-def _is_opaque(model: nn.Module) -> bool:
-    return any(isinstance(module, torch.jit.ScriptModule) for module in model.modules())

@@ -27,10 +27,12 @@ ROWS_IN_A_CALL = 8
 
 
 class Rollouts:
-    """Attributes:
-    obstacle: Why each set of weights gets a call of its own, if it does.
-    pool: Makes such calls in other processes.
-    pairs: Those around each centre, where each has a row of its own.
+    """The budget pays for each row that is run.
+
+    Attributes:
+        obstacle: Why each set of weights gets a call of its own, if it does.
+        pool: Makes such calls in other processes.
+        pairs: Those around each centre, where each has a row of its own.
     """
 
     def __init__(

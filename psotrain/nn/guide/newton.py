@@ -15,10 +15,11 @@ from psotrain.nn.guide.guide import Guide
 from psotrain.nn.guide.layers import Dense
 from psotrain.nn.guide.noise import OneAtATime, faint_noise
 from psotrain.nn.guide.probed import Gradient, LooseWeights, ProbedLayer
+from psotrain.nn.scoring.outputs import flattened
 from psotrain.nn.tracing.facts import LayerFacts
 from psotrain.nn.tracing.passes.rows import move_rows
 from psotrain.nn.tracing.passes.watch import Watch
-from psotrain.support.nested import filled, tensors_in
+from psotrain.support.nested import Output, filled, tensors_in
 
 _NOISE, _NOISE_AT_OUTPUTS = 3e-3, 1e-3
 _MOMENTUM, _WARM_UP, _LEVEL_MEMORY = 0.95, 30, 0.9
@@ -27,9 +28,11 @@ _FIRST_DAMPING, _AIM, _ADAPTATION = 0.3, 0.8, 1.5
 
 
 class NewtonGuide(Guide):
-    """Attributes:
-    damping: In units of the rows' losses, whose running mean is `level`.
-    steps: Each layer's last one.
+    """A guide whose update is such a step.
+
+    Attributes:
+        damping: In units of the rows' losses, whose running mean is `level`.
+        steps: Each layer's last one.
     """
 
     stored = (*Guide.stored, "damping", "level", "steps")
@@ -73,9 +76,8 @@ class NewtonGuide(Guide):
         kernel.diagonal().mul_(1 + _ROUNDING).add_(self.level, alpha=self.damping * len(wanted))
         factor, failed = torch.linalg.cholesky_ex(kernel)
         half = torch.linalg.solve_triangular(factor, wanted[:, None], upper=False)
-        shares = torch.linalg.solve_triangular(factor.T, half, upper=True).nan_to_num_(0, 0, 0) * (
-            failed == 0
-        )
+        shares = torch.linalg.solve_triangular(factor.T, half, upper=True).nan_to_num_(0, 0, 0)
+        shares.mul_(failed == 0)
         self.steps = [
             torch.addmm(step, (shares * slopes).T, inputs, beta=_MOMENTUM)
             for (slopes, inputs), step in zip(layers, steps, strict=True)
@@ -96,10 +98,8 @@ class NewtonGuide(Guide):
         factors, kernel = list[Tensor](), roots.new_zeros(len(roots), len(roots))
         for layer in self.layers:
             slopes, inputs = layer.row_factors(watch, found.get(layer))
-            slopes, inputs = (
-                (slopes.to(roots) / roots[:, None]).nan_to_num_(0, 0, 0),
-                inputs.to(roots),
-            )
+            slopes = (slopes.to(roots) / roots[:, None]).nan_to_num_(0, 0, 0)
+            inputs = inputs.to(roots)
             kernel = kernel.addcmul(slopes @ slopes.T, inputs @ inputs.T)
             factors += [slopes, inputs]
         return [*factors, roots, kernel]
@@ -107,15 +107,13 @@ class NewtonGuide(Guide):
     def _gradients(self, watch: Watch) -> dict[ProbedLayer, Gradient]:
         """A layer whose result is the output needs no probes."""
         estimator, last = self.estimator, self.layers[-1]
-        if isinstance(last, Dense) and not self.stage.differentiates:
-            for index, call in last.calls(watch).items():
-                if watch.output is call.z:
-                    others = [layer for layer in self.layers[:-1] if layer.is_called(watch)]
-                    estimator.charge(last, watch, last.probes)
-                    return estimator.probe(watch, others, self.random) | {
-                        last: {index: estimator.at_outputs[0]}
-                    }
-        return estimator.gradients(watch, self.random)
+        calls = last.calls(watch) if isinstance(last, Dense) and last.facts.is_output else {}
+        if self.stage.differentiates or not calls:
+            return estimator.gradients(watch, self.random)
+        estimator.charge(last, watch, last.probes)
+        others = [layer for layer in self.layers[:-1] if layer.is_called(watch)]
+        found = estimator.probe(watch, others, self.random)
+        return found | {last: {min(calls): estimator.at_outputs[0]}}
 
     def _losses_and_slopes(self, watch: Watch) -> Tensor:
         """Return the rows' losses. Their slopes at the outputs are what the probes then follow.
@@ -124,26 +122,26 @@ class NewtonGuide(Guide):
         """
         estimator, axes = self.estimator, self.estimator.facts.output_axes
         base = move_rows(watch.output, axes, 0)
-        parts = [x.reshape(len(x), -1) for x in tensors_in(base)]
-        flat = torch.cat(parts, dim=1)
+        flat = flattened(base, len(watch.batch), tensors_in(base)[0])
         size = faint_noise(flat, _NOISE_AT_OUTPUTS)
         count = 0 if self.stage.differentiates else flat.shape[1]
         moves = size * torch.eye(count, flat.shape[1], dtype=flat.dtype, device=flat.device)
         probes = flat + torch.cat([flat[:1] * 0, moves, -moves])[:, None]
-        outputs = (
-            part.reshape(len(probes), *x.shape).to(x.dtype)
-            for part, x in zip(
-                probes.split([x.shape[1] for x in parts], 2), tensors_in(base), strict=True
-            )
-        )
-        losses = estimator.rows(filled(base, outputs), watch.batch.targets, base).to(flat)
+        losses = estimator.rows(_shaped(probes, base), watch.batch.targets, base).to(flat)
         self.meter.charge(2 * count * (self.stage.price - 1) * len(flat))
         if count:
             slopes = (losses[1 : 1 + count] - losses[1 + count :]).T / (2 * size)
-            each = slopes.nan_to_num(0, 0, 0).split([x.shape[1] for x in parts], dim=1)
-            shaped = [part.reshape(x.shape) for part, x in zip(each, tensors_in(base), strict=True)]
-            estimator.at_outputs = move_rows(shaped, axes, 0, back=True)
+            gradient = _shaped(slopes.nan_to_num(0, 0, 0), base)
+            estimator.at_outputs = tensors_in(move_rows(gradient, axes, 0, back=True))
         return losses[0]
+
+
+def _shaped(flat: Tensor, like: Output) -> Output:
+    """Return `[..., rows, numbers]` in the form of an output that has its rows first."""
+    tensors = tensors_in(like)
+    parts = flat.split([x[0].numel() for x in tensors], dim=-1)
+    pairs = zip(parts, tensors, strict=True)
+    return filled(like, (part.reshape(*flat.shape[:-2], *x.shape).to(x.dtype) for part, x in pairs))
 
 
 def _roots(losses: Tensor) -> Tensor:

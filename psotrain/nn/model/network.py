@@ -48,6 +48,7 @@ class Network:
     """The trainable weights of a model. A tied weight counts once, and a frozen one not at all.
 
     Attributes:
+        bounds: What all weights are clipped to as they are loaded, since a device may need that.
         form: How the model takes its inputs.
         uses_autograd: Whether it differentiates its output by its input, as part of its work.
     """
@@ -56,7 +57,7 @@ class Network:
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
         self.model, self.form, self.uses_autograd = model, PLAIN, False
-        self.calls = CallCount()
+        self.calls, self.bounds = CallCount(), tuple[float, ...]()
         self.parameters: dict[str, Tensor] = {
             n: p for n, p in model.named_parameters() if p.requires_grad
         }
@@ -93,6 +94,9 @@ class Network:
         name = self.name_of(parameter)
         return weights[name] if name in weights else parameter.detach()[None]
 
+    def clipped(self, weights: Tensor) -> Tensor:
+        return weights.clamp(*self.bounds) if self.bounds else weights
+
     def read(self) -> Tensor:
         return self.layout.join(self.parameters)
 
@@ -102,7 +106,7 @@ class Network:
     def load(self, tensors: Mapping[str, Tensor]) -> None:
         with torch.no_grad():
             for name, tensor in tensors.items():
-                self.parameters[name].copy_(tensor)
+                self.parameters[name].copy_(self.clipped(tensor))
         torch.clear_autocast_cache()  # It would go on serving the weights from before.
 
     @contextmanager

@@ -21,10 +21,12 @@ _SURROGATE_SHARE, _DEFAULT_EVALS = 0.8, (6000, 24_000)
 
 @dataclass(frozen=True)
 class EnsembleSize:
-    """Attributes:
-    particles: The fresh directions of a generation.
-    rows: Those of a batch, and `is_whole` whether that is all of them.
-    remembers: Whether the outputs' slopes are kept from one generation to the next.
+    """What a generation of the ensemble takes.
+
+    Attributes:
+        particles: The fresh directions of a generation.
+        rows: Those of a batch, and `is_whole` whether that is all of them.
+        remembers: Whether the outputs' slopes are kept from one generation to the next.
     """
 
     particles: int

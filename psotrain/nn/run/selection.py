@@ -8,10 +8,12 @@ from torch import Tensor
 
 @dataclass
 class Selection:
-    """Attributes:
-    loss: That of `weights` in their check, which came after `generation` generations.
-    latest: That of the last check, if there has been one.
-    reached: Their loss in the longer test that a target calls for, once they have passed it.
+    """The weights that have done best.
+
+    Attributes:
+        loss: That of `weights` in their check, which came after `generation` generations.
+        latest: That of the last check, if there has been one.
+        reached: Their loss in the longer test that a target calls for, once they have passed it.
     """
 
     weights: Tensor

@@ -10,8 +10,10 @@ from psotrain.support.nested import Output, filled, map_tensors, tensors_in
 
 
 class FlatOutputs(OutputEvaluator):
-    """Attributes:
-    form: One particle's output, from the latest call.
+    """Gives outputs where other evaluators give losses.
+
+    Attributes:
+        form: One particle's output, from the latest call.
     """
 
     form: Output = None

@@ -12,11 +12,13 @@ from psotrain.nn.data.batch import Batch
 from psotrain.nn.data.sources import Rows
 from psotrain.nn.ensemble.box import BlackBox
 from psotrain.nn.ensemble.losses import KNOWN, CalledLoss, OutputLoss
+from psotrain.nn.ensemble.units import are_unusual, differ_widely, measured_steps
 from psotrain.nn.model.formulas import RowLosses
 from psotrain.nn.model.network import Weights
 from psotrain.nn.planning.ensemble_rules import EnsembleSize
 from psotrain.nn.run.meter import Meter
 from psotrain.nn.scaling.preconditioner import Preconditioner, default_scales
+from psotrain.nn.scaling.start import unless_trained
 from psotrain.nn.scoring.outputs import FlatOutputs
 from psotrain.nn.supervised.task import DataTask
 from psotrain.nn.tracing.passes.rows import move_rows
@@ -24,13 +26,16 @@ from psotrain.running.pool import Casualties, Lost
 from psotrain.support.nested import unbound
 from psotrain.swarm.accounting.budget import SpentError
 
-_MIN_EVALS_TO_TRY = 100
+_MIN_EVALS_TO_TRY, _MIN_TO_MEASURE, _CALLS_TO_MEASURE, _RAW_INPUTS = 100, 32, 5, 10
+"""Fewer weights than the second are taken for physical quantities, as in any method."""
 
 
 class DataOutputs(BlackBox):
-    """Attributes:
-    surrogate: The loss to follow in place of the user's, and where its rows lie in the output.
-    pool: Makes the calls of an opaque model in other processes.
+    """Its particles are charged by their rows.
+
+    Attributes:
+        surrogate: The loss to follow in place of the user's, and where its rows lie in the output.
+        pool: Makes the calls of an opaque model in other processes.
     """
 
     task: DataTask
@@ -66,6 +71,8 @@ class DataOutputs(BlackBox):
             width = self.bounds[1] - self.bounds[0]
             scales = scales * (1 if 0.2 <= width <= 20 else width / 2)
             task.base, task.preconditioner = weights, Preconditioner(layout, weights, scales, [])
+        elif tries and self._has_hidden_units(weights):
+            self._measure_units(weights)
         else:
             task.precondition(
                 weights, tries and task.budget.left >= _MIN_EVALS_TO_TRY, shrinks=True
@@ -85,6 +92,31 @@ class DataOutputs(BlackBox):
 
     def restore(self, state: int) -> None:
         self.meter.rows_seen = state
+
+    def _has_hidden_units(self, weights: Tensor) -> bool:
+        """Whether anything is far from unit size, in a model that shows no layer to scale by."""
+        rows, setup = self._rows(0), self.task.setup
+        numbers = [x for x in (weights, *rows.inputs, rows.target) if x.is_floating_point()]
+        is_raw = any(map(are_unusual, numbers)) or differ_widely(weights)
+        is_affordable = _MIN_TO_MEASURE < len(weights) < self.affordable / _CALLS_TO_MEASURE
+        return is_raw and is_affordable and self.size.remembers and not setup.traits.layer_weights
+
+    def _measure_units(self, weights: Tensor) -> None:
+        task, layout, rows = self.task, self.task.network.layout, self._rows(0)
+        largest = max(
+            (float(x.abs().mean()) for x in rows.inputs if x.is_floating_point()), default=0
+        )
+        if largest > _RAW_INPUTS and not (are_unusual(weights) or differ_widely(weights)):
+            # Usual weights saturate on such inputs, and no small step recovers.
+            start, shrunk = layout.split(weights), layout.split(weights / largest)
+            weights = layout.join(unless_trained(start, shrunk, task.trial))
+
+        def outputs(each: Tensor) -> Tensor:
+            return self.outputs(layout.split(each), len(each), 0)
+
+        wanted = float(rows.target.std().nan_to_num()) if rows.target.is_floating_point() else 1.0
+        weights, steps = measured_steps(outputs, weights, wanted)
+        task.base, task.preconditioner = weights, Preconditioner(layout, weights, steps, [])
 
     @contextmanager
     def _paying(self, count: int, batch: int) -> Iterator[None]:

@@ -52,7 +52,7 @@ def test_a_linear_box_ends_where_scipy_does(bounds):
     basis = np.random.default_rng(2).normal(size=(60, 30)) / 8
 
     def linear(w, x):
-        assert bounds is None or np.abs(w).max() <= 0.5 or model.calls < 30
+        assert bounds is None or np.abs(w).max() <= 0.5
         return (basis @ w)[: len(x), None]
 
     model = Device(linear, 30)
@@ -113,6 +113,17 @@ def failing(mark):
 def test_it_needs_no_tuning_on_a_faulty_device(run, true):
     trained(model := Device(run))
     assert model.error(true) < 0.025
+
+
+@pytest.mark.parametrize(
+    ("inputs", "targets", "units"),
+    [(1000, 1, 1), (1, 1000, 1), (1, 1e-4, 1), (1, 1, 1e-6), (1, 1, np.logspace(-3, 3, 33))],
+)
+def test_raw_units(inputs, targets, units):
+    model = Device(lambda w, x: network(w / units, x))
+    model.w.data *= torch.tensor(units)
+    result = psotrain.fit(model, (inputs * X, targets * Y), nn.MSELoss(), max_calls=1200, seed=0)
+    assert result.best_loss**0.5 < 0.03 * targets * Y.std()
 
 
 def test_it_gets_out_of_a_local_minimum():

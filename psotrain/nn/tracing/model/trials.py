@@ -30,7 +30,8 @@ class Trials:
         """Return two sets of weights near the model's."""
         with self.network.seeded(0):
             noise = torch.randn_like(self.origin.expand(2, -1))
-        return self.network.layout.split(self.origin + 0.1 * noise * (self.origin.abs() + 0.1))
+        weights = self.origin + 0.1 * noise * (self.origin.abs() + 0.1)
+        return self.network.layout.split(self.network.clipped(weights))
 
     def plain_output(self, weights: Mapping[str, Tensor], batch: Batch | None = None) -> Output:
         """Return the model's own output with one set of weights, by default on the sample."""
