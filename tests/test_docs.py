@@ -104,16 +104,15 @@ def rows_named(name, page):
 
 
 HEADLINES = {
-    "An arm in NumPy": ("losses", "arm", "perturbed"),
-    "A shortest-path solver": ("losses", "shortest path, per row", "perturbed"),
-    "A backtest": ("losses", "sharpe", "perturbed"),
-    "A layer in NumPy": ("networks", "NumPy step", "Adam"),
-    "A hard decision tree": ("networks", "hard tree", "Adam"),
-    "A spiking network": ("networks", "spike counts", "Adam"),
-    "Binary weights": ("networks", "binary weights", "Adam"),
-    "Attention, .*": ("networks", "attention", "Adam"),
+    "A black box.*": ("black-boxes", "surface"),
+    "A small network.*": ("small-networks", "wave"),
+    "A simulator in the loss.*": ("small-networks", "reach, in NumPy"),
+    "A closed loop.*": ("loops", r"swing\\_up"),
+    "A wide network.*": ("small-networks", "kinks, wide"),
 }
 PAPER = {
+    "The default of .*": "auto",
+    "The ensemble": "ensemble",
     "PSO-rank, with .*": "pso-rank",
     "PSO-rank alone, .*": r"pso-rank\+box",
     "BP": "bp",
@@ -122,15 +121,19 @@ PAPER = {
 
 
 def test_each_figure_in_the_readmes_tables_is_that_of_its_cell_on_a_results_page():
-    ours, theirs = "psotrain, gradient-free", "The specialist's method"
-    for name, (page, task, rival) in HEADLINES.items():
-        (quoted,), source = rows_named(name, "README.md"), rows_named(task, f"docs/{page}.md")[-1]
-        medians = [source[x].split()[0].lstrip("-") for x in (ours, rival)]
-        assert [quoted[ours], quoted[theirs]] == medians
+    for name, (page, task) in HEADLINES.items():
+        (quoted,), source = rows_named(name, "README.md"), rows_named(task, f"docs/{page}.md")[0]
+        cells = [x for key, x in source.items() if x and key not in ("task", "lead")]
+        ours, *theirs = (float(cell.split()[0]) for cell in cells[: 3 if "small" in page else None])
+        assert [float(quoted["psotrain"]), float(quoted["The best specialist"])] == [
+            ours,
+            min(theirs),
+        ]
     for name, method in PAPER.items():
         (quoted,) = rows_named(name, "README.md")
         runs = rows_named(method, "docs/papers/image-experiment.md")
-        lena, _, peppers, _ = (row for row in runs if row.get("loss") == "MSE")
+        runs = [row for row in runs if row.get("loss") == "MSE"]
+        lena, peppers = runs[0], runs[len(runs) // 2]
         assert [quoted["Lena"], quoted["Peppers"]] == [lena["1/4"], peppers["1/4"]]
         assert quoted["Evaluations"] == lena["evaluations"]
     figures = [x for x in rows_of(PAGES[0].read_text("utf-8")) if "Pages" not in x]

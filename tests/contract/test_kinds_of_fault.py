@@ -91,6 +91,15 @@ def test_a_layer_that_is_written_out_trains_on_raw_units():
     assert task.loss(model) < 0.1
     psotrain.fit(model := Written(), task.data, nn.L1Loss(), max_evals=1500, seed=0)
     assert task.loss(model) < 0.01
+    x, y = task.data
+    psotrain.evolve(
+        model := Written(),
+        lambda m, rows: misses(m(rows[0]), rows[1]),
+        (x - 2400, y),
+        max_rollouts=8000,
+        seed=0,
+    )
+    assert misses(model(x - 2400), y).mean() < 0.1
 
 
 @dataclass

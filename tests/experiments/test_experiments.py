@@ -107,6 +107,22 @@ def test_opaque_and_planning_experiments(tmp_path, capsys, monkeypatch):
     assert "| digits-signs | guide=False |" in capsys.readouterr().out
 
 
+def test_black_box_and_small_network_experiments(tmp_path):
+    from experiments import black_boxes, small_networks
+
+    boxes = ["--tasks", "mesh,crossbar", "--methods", "psotrain,SPSA,pycma,least_squares"]
+    assert execute(black_boxes.app, "", [*boxes, "--quick", "--out", str(tmp_path / "a")]) == 0
+    rows = read_results(tmp_path / "a")[0]
+    assert len(rows) == 8 and all(row["curve"][0][-1] == 100 for row in rows)
+    assert (
+        execute(
+            small_networks.app, "", ["--tasks", "wave", "--quick", "--out", str(tmp_path / "b")]
+        )
+        == 0
+    )
+    assert [row["method"] for row in read_results(tmp_path / "b")[0]] == [*small_networks.METHODS]
+
+
 def test_bbob_experiment(tmp_path, monkeypatch):
     from experiments import bbob
 

@@ -87,6 +87,7 @@ def _task(
     first = FirstCalls(run, sequential)
     seen = first.seen
     noise = LoopNoise(network, {weight: layer.bias for weight, layer in seen.samples().items()})
+    noise.scale_by_inputs(seen.samples(turned=True))
     batched = None
     if starts and (vectorized is True or (vectorized and has_time(run))):
         batched = BatchedCalls(sequential, starts, options.compile, options.callback is not None)

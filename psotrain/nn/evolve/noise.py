@@ -26,6 +26,8 @@ _LEAST_DEVIATION = 0.5
 """Of an input. An untrained loop shows little of its range."""
 _TYPICAL_OUTPUTS = 10.0
 """Where a layer's outputs are larger, so is its noise."""
+RAW_SIZE = 20.0
+"""Larger inputs are taken to be in raw units. A loop's own states may well reach a tenth of it."""
 _TINY = 0.05
 """Inputs that stay smaller than this are taken to be in other units."""
 
@@ -69,7 +71,7 @@ class LoopNoise:
 
     def __init__(self, network: Network, layers: dict[str, str | None]) -> None:
         self.network, self.layout, self.layers = network, network.layout, layers
-        self.scaling = dict[str, State]()
+        self.scaling, self.raw_products = dict[str, State](), list[str]()
         loose = (name for name in network.parameters if name not in (*layers, *layers.values()))
         scales = {
             name: scale / 2 if scale.ndim > 1 else scale / VECTOR_SCALE
@@ -77,6 +79,15 @@ class LoopNoise:
         }
         self.loose = Layout(scales)
         self.scale = self.loose.join(scales) if scales else network.read()[:0]
+
+    def scale_by_inputs(self, samples: LayerSamples) -> None:
+        """A layer that is written as `x @ w` takes ordinary noise, which raw inputs would swell."""
+        scales = self.loose.split(self.scale)
+        for name, (_, x, is_turned) in samples.items():
+            sizes = x.nan_to_num(0, 0, 0).square().mean(dim=0).sqrt()
+            if is_turned and name in scales and sizes.max() > RAW_SIZE:
+                scales[name].div_(sizes.clamp(min=1)[:, None])
+                self.raw_products.append(name)
 
     def measure(self, samples: LayerSamples, random: Random) -> None:
         """The model holds the weights that were observed."""

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from psotrain.nn.evolve.noise import RAW_SIZE
 from psotrain.nn.evolve.objective import SequentialCalls
 from psotrain.nn.evolve.rollouts import CENTRES, ROWS_IN_A_CALL, Rollouts
 from psotrain.nn.evolve.trial import obstacle
@@ -25,8 +26,6 @@ from psotrain.swarm.result import Status
 DEFAULT_ROLLOUTS, _DEFAULT_CALLS = 100_000, 10_000
 OBSERVED_ROWS = 256
 _CHECK_ROWS, _ROWS_AT_ONCE, _NOISY_CALLS = (32, 256), 4096, 16
-_RAW_SIZE = 20.0
-"""Larger inputs are taken to be in raw units. A loop's own states may well reach a tenth of it."""
 _HOST = torch.device("cpu")
 _STORED = ("base", "checked_at", "lowest", "is_tried")
 
@@ -102,7 +101,7 @@ class ObjectiveTask(LoopTask):
     @property
     def raw_layers(self) -> list[str]:
         sizes = {name: (x["std"] + x["mean"].abs()).max() for name, x in self.scaling.items()}
-        return [name for name, size in sizes.items() if size > _RAW_SIZE]
+        return [name for name, size in sizes.items() if size > RAW_SIZE] + self.noise.raw_products
 
     def share_out(self, particles: int, rollouts: int) -> None:
         """Size a generation: it has so many sets of weights, and about so many rollouts."""
@@ -207,7 +206,7 @@ class ObjectiveTask(LoopTask):
 
         def observe(parts: Weights) -> LayerSamples:
             self.sequential((layout.join(parts), self._rows, 0), seen := self._observer())
-            return seen.samples()
+            return seen.samples(turned=True)
 
         def score(each: Weights, count: int) -> Tensor:
             return torch.tensor([self._mean(self._check_costs(w)) for w in layout.join_each(each)])
