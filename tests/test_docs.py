@@ -104,10 +104,10 @@ def rows_named(name, page):
 
 
 HEADLINES = {
-    "A black box.*": ("black-boxes", "surface"),
+    "A black box.*": ("black-boxes", r"friction \(held out\)"),
     "A small network.*": ("small-networks", "wave"),
     "A simulator in the loss.*": ("small-networks", "reach, in NumPy"),
-    "A closed loop.*": ("loops", r"swing\\_up"),
+    "A closed loop.*": ("loops", r"landing \(held out\)"),
     "A wide network.*": ("small-networks", "kinks, wide"),
 }
 PAPER = {

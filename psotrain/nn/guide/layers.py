@@ -61,7 +61,7 @@ class Outputs(ProbedLayer):
     def _size(self, results: list[Tensor]) -> Tensor:
         if self.design is Noise:
             size = self._scale() * robust_std(results)
-            return size * _widths(results[0]) if self.is_non_smooth else size
+            return size * _widths(results[0]) if self.is_non_smooth and self.may_widen else size
         return faint_noise(results[0], self.noise)
 
     @graph_break

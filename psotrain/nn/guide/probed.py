@@ -40,6 +40,7 @@ class ProbedLayer(ABC):
     Attributes:
         noise: Its scale, relative to the spread of what it is added to.
         fade: What that is multiplied by at this point of the run.
+        may_widen: Whether some rows may get wider noise. It would blur a regression's fine values.
         centres: Whether a layer's bias makes up for the mean of its inputs. It can do so only if
             the layer uses its weights as they are.
         is_chained: Whether the plan gives it the chain rule, and `refusal` why it has lost that.
@@ -58,7 +59,7 @@ class ProbedLayer(ABC):
         self.facts = facts
         self.parameters = {name: traits.network.parameters[name] for name in facts.names}
         self.noise, self.is_non_smooth, self.probes = NOISES[0], False, 0
-        self.centres = facts.is_direct
+        self.centres, self.may_widen = facts.is_direct, last is None and facts.role != "head"
         self.fade, self.decay, self.is_batched = 1.0, 0.0, False
         self.is_chained, self.refusal = False, ""
         self.first_moments, self.second_moments = list[Tensor](), list[Tensor]()

@@ -17,6 +17,8 @@ _DECAY_ROWS, _MAX_DECAY = 200, 0.15
 """Cross-entropy decays the weights, so that it leaves the true loss something to learn from."""
 _MAX_PROBES, _MAX_WEIGHTS, _MAX_OUTPUTS = {True: 64, False: 128}, 10_000, 16
 """For Gauss-Newton steps. The first is by whether a layer's units are probed, or its weights."""
+_MIN_NEWTON_UPDATES = {False: 25, True: 300}
+"""By whether the targets are classes. With fewer, the first-order step is ahead."""
 MIN_ROWS, _ROWS_PER_WEIGHT, _HELD_OUT, _HELD_OUT_ROWS = 40, 6, 0.1, (12, 128)
 """With fewer rows for each weight, some are held out to show if it learns the rest by heart."""
 _CALLED = {
@@ -62,13 +64,16 @@ def choose(facts: Facts, options: Options, base: Choices, why: str) -> Choices:
 
 
 def stages(facts: Facts, options: Options, why: str) -> tuple[Stage, ...]:
+    sizes = Sizes(facts, options)
+    if _takes_newton(facts, options):
+        stage = sizes.sized(_newton(facts, options, why))
+        if sizes.whole_updates(stage) >= _MIN_NEWTON_UPDATES[facts.has_labels]:
+            return (stage,)
     found = _with_surrogate(facts) if facts.surrogate else (own_loss(facts, why),)
-    if takes_newton(facts, options):
-        found = (_newton(facts, options, why),)
-    return tuple(map(Sizes(facts, options).sized, found))
+    return tuple(map(sizes.sized, found))
 
 
-def takes_newton(facts: Facts, options: Options) -> bool:
+def _takes_newton(facts: Facts, options: Options) -> bool:
     """Whether probes can resolve each row's slopes, and one equation says much of a row."""
     is_smooth = facts.loss not in ("", "tied") and not (
         facts.is_piecewise_constant or facts.has_steps

@@ -76,6 +76,10 @@ class Sizes:
             return share * self._time / seconds
         return (share * (self.options.max_evals or math.inf) - spare) / self._update_cost(stage)
 
+    def whole_updates(self, stage: Stage) -> float:
+        """Return how many Gauss-Newton steps the budget pays for, on batches of the usual size."""
+        return self.updates(self._with_rows(stage, min(_NEWTON_BATCH, self._judged)))
+
     def default_evals(self, stage: Stage) -> int:
         size = stage.batch_size
         epochs = _DEFAULT_EPOCHS * self._rows // max(size, DEFAULT_BATCH)

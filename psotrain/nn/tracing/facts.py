@@ -86,6 +86,7 @@ class Facts:
     rows: float
     batch_size: int | None = None
     outputs: int = 0
+    has_labels: bool = False
     is_noisy: bool = False
     has_statistics: bool = False
     can_batch: bool = False

@@ -41,6 +41,7 @@ def trace(
             outputs=_outputs(traits),
             has_statistics=bool(traits.moving_buffers),
             allowed_seconds=seconds or math.inf,
+            has_labels=not traits.sample.target.is_floating_point(),
             is_noisy=traits.is_noisy,
             can_batch=_can_batch(traits, source),
             can_draw=isinstance(source, Rows),
