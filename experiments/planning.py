@@ -23,7 +23,7 @@ from psotrain.study.output.results import Row
 from psotrain.study.output.tables import Table
 from psotrain.support import checks
 
-BUDGETS = (100, 300, 1000, 3000, 10_000, 30_000)
+BUDGETS = (100, 300, 1000, 3000, 10_000)
 WITHOUT: dict[str, dict[str, Any]] = {
     "nothing": {},
     "more damping on few rows": {"few_rows": 0},

@@ -170,7 +170,8 @@ def _error(task: Problem, train: Callable, seed: int, seconds: float) -> float:
 def tuned(name: str, method: str, seed: int, seconds: float) -> Row:
     """A gradient method gets an exact copy in torch of what is in NumPy."""
     task = TASKS[name]._replace(opaque_loss=None) if method in ("Adam", "L-BFGS") else TASKS[name]
-    best = min(METHODS[method], key=lambda train: _error(task, train, 0, seconds))
+    best, *others = ways = METHODS[method]
+    best = min(ways, key=lambda train: _error(task, train, 0, seconds)) if others else best
     return {"error": float(f"{_error(task, best, seed, seconds):.3g}")}
 
 

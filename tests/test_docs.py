@@ -122,7 +122,10 @@ PAPER = {
 
 def test_each_figure_in_the_readmes_tables_is_that_of_its_cell_on_a_results_page():
     for name, (page, task) in HEADLINES.items():
-        (quoted,), source = rows_named(name, "README.md"), rows_named(task, f"docs/{page}.md")[0]
+        (quoted,), source = (
+            rows_named(name, "README.md"),
+            next(row for row in rows_named(task, f"docs/{page}.md") if "task" in row),
+        )
         cells = [x for key, x in source.items() if x and key not in ("task", "lead")]
         ours, *theirs = (float(cell.split()[0]) for cell in cells[: 3 if "small" in page else None])
         assert [float(quoted["psotrain"]), float(quoted["The best specialist"])] == [

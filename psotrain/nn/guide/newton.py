@@ -24,7 +24,10 @@ from psotrain.support.nested import Output, filled, tensors_in
 _NOISE, _NOISE_AT_OUTPUTS = 3e-3, 1e-3
 _MOMENTUM, _WARM_UP, _LEVEL_MEMORY = 0.95, 30, 0.9
 _ROUNDING, _WILD = 1e-5, 30
-_FIRST_DAMPING, _AIM, _ADAPTATION = 0.3, 0.8, 1.5
+_FIRST_DAMPING, _ADAPTATION = 0.3, 1.5
+_AIM = {False: 1.2, True: 0.8}
+"""The length of move to aim for, by whether the targets are classes. Caution generalises better in
+a regression, but classes must first get off their plateau."""
 
 
 class NewtonGuide(Guide):
@@ -48,7 +51,8 @@ class NewtonGuide(Guide):
 
     def adapt(self, lengths: Tensor, early: float) -> None:
         """Moves that are mostly noise call for more damping, and timid ones for less."""
-        self.damping *= float((_AIM - lengths.mean()).clamp(-1, 1).mul(_ADAPTATION * early).exp())
+        aim = _AIM[self.estimator.facts.has_labels]
+        self.damping *= float((aim - lengths.mean()).clamp(-1, 1).mul(_ADAPTATION * early).exp())
 
     def start_over(self) -> None:
         self.damping, self.level, self.steps = 10 * self.damping, self.level[:0], []

@@ -20,7 +20,7 @@ _MAX_PROBES, _MAX_WEIGHTS, _MAX_OUTPUTS = {True: 64, False: 128}, 10_000, 16
 _MIN_NEWTON_UPDATES = {False: 25, True: 300}
 """By whether the targets are classes. With fewer, the first-order step is ahead."""
 MIN_ROWS, _ROWS_PER_WEIGHT, _HELD_OUT, _HELD_OUT_ROWS = 40, 6, 0.1, (12, 128)
-"""With fewer rows for each weight, some are held out to show if it learns the rest by heart."""
+"""With fewer targets for each weight, some are held out to show if it learns the rest by heart."""
 _CALLED = {
     "traced": "",
     "rows": " It calls your loss on all probes at once.",
@@ -103,7 +103,8 @@ def _newton(facts: Facts, options: Options, why: str) -> Stage:
 
 
 def _holds_out(facts: Facts, options: Options) -> bool:
-    return facts.rows < _ROWS_PER_WEIGHT * facts.count() and not options.has_validation
+    targets = facts.rows * (1 if facts.has_labels else facts.outputs)
+    return targets < _ROWS_PER_WEIGHT * facts.count() and not options.has_validation
 
 
 def own_loss(facts: Facts, why: str, begin: float = 0.0) -> Stage:

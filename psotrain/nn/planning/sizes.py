@@ -18,7 +18,7 @@ from psotrain.nn.planning.settings import (
 from psotrain.nn.planning.swarm_rules import minibatches
 from psotrain.nn.tracing.facts import Facts, LayerFacts
 
-_NEWTON_RATE, _NEWTON_BATCH = 0.2, 256
+_NEWTON_RATE, _NEWTON_BATCH = 0.35, 256
 _SMALLEST_BATCH, _DEFAULT_EPOCHS = 4, 10
 _UPDATES, _TIMED_UPDATES = (200, 4000), 1000
 """The batch is resized to keep within these, or until `max_seconds` pays for so many."""
