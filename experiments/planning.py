@@ -5,13 +5,15 @@ from collections.abc import Iterator
 from functools import cache, partial
 from itertools import product
 from pathlib import Path
-from statistics import median
+from statistics import geometric_mean, median
 from typing import Annotated, Any
 
+import torch
 import typer
 from torch import Tensor, nn
 
 from examples.digits import Data
+from experiments.common import ladder_tasks
 from experiments.common.small_tasks import HELD_OUT, TUNED, SmallTask
 from experiments.common.tasks import Task, run_tasks
 from psotrain.cli.shell import execute, new_app, split
@@ -28,6 +30,11 @@ WITHOUT: dict[str, dict[str, Any]] = {
     "nothing": {},
     "more damping on few rows": {"few_rows": 0},
     "a higher rate in a short run": {"haste": 1.0},
+}
+NAMED = ("pso-rank+guide", "ensemble", "pso-rank+readout", "cma-es")
+LIMITS: dict[str, dict[str, Any]] = {
+    "3,000 evaluations": {"max_evals": 3000},
+    "1 s": {"max_seconds": 1},
 }
 
 app = new_app()
@@ -77,6 +84,41 @@ def _parts(seeds: int, quick: bool) -> Iterator[Task]:
         yield {"part": "parts", "task": name, "way": way, "evals": evals, "seed": seed}, run
 
 
+def _named(seeds: int, quick: bool) -> Iterator[Task]:
+    def row(name: str, way: str, seed: int, limit: dict[str, Any]) -> Row:
+        try:
+            error, method = ladder_tasks.TASKS[name].error(seed, algorithm=way, **limit)
+        except ValueError:  # Not every method can train every model.
+            if way == "auto":
+                raise
+            return {"score": 0.0, "method": ""}
+        return {"score": float(f"{error:.3g}"), "method": method}
+
+    limits = {"quick": {"max_evals": 60}} if quick else LIMITS
+    names = list(ladder_tasks.TASKS)[: 2 if quick else None]
+    for limit, name, seed, way in product(limits, names, range(seeds), ("auto", *NAMED)):
+        key = {"part": "named", "task": name, "way": way, "evals": limit, "seed": seed}
+        yield key, partial(row, name, way, seed, limits[limit])
+
+
+def _beside_named(rows: list[Row]) -> str:
+    errors: dict[str, dict[str, dict[str, list[float]]]] = {}
+    for row in (row for row in rows if row["part"] == "named" and row["method"]):
+        ways = errors.setdefault(row["evals"], {}).setdefault(row["task"], {})
+        ways.setdefault(row["way"], []).append(row["score"])
+    lines = []
+    for limit, tasks in errors.items():
+        ratios = {
+            task: median(ways.pop("auto")) / min(map(median, ways.values()))
+            for task, ways in tasks.items()
+        }
+        worst = max(ratios, key=ratios.__getitem__)
+        within = f"{sum(ratio <= 2 for ratio in ratios.values())} of {len(ratios)}"
+        mean = f"{geometric_mean(ratios.values()):.2f}"
+        lines.append([limit, within, mean, f"{ratios[worst]:.2f}, {worst}"])
+    return Table(["budget", "within twice", "geometric mean", "worst"], lines).markdown()
+
+
 def tables(rows: list[Row]) -> str:
     def table(part: str, down: list[str], across: str, header: list[str]) -> str:
         cells: dict[tuple, dict[Any, list[float]]] = {}
@@ -93,6 +135,7 @@ def tables(rows: list[Row]) -> str:
 
     return (
         "Made by `python -m experiments.planning`.\n\n"
+        f"### Beside the best named method\n\n{_beside_named(rows)}\n\n"
         f"### By budget\n\n{table('choices', ['task', 'way'], 'evals', ['task', 'way'])}\n\n"
         f"### Without each part\n\n{table('parts', ['way'], 'task', ['without'])}\n"
     )
@@ -100,16 +143,17 @@ def tables(rows: list[Row]) -> str:
 
 @app.command()
 def main(
-    parts: str = "choices,parts",
+    parts: str = "named,choices,parts",
     seeds: Annotated[int, typer.Option(min=1)] = 3,
     quick: Annotated[bool, typer.Option("--quick", help="One seed and a tiny budget.")] = False,
     out: Path = Path("results/planning"),
 ) -> None:
     """Print the median held-out scores. An interrupted run resumes."""
-    known = {"choices": _choices, "parts": _parts}
+    torch.set_num_threads(1)
+    known = {"named": _named, "choices": _choices, "parts": _parts}
     chosen = [known[checks.one_of("part", name, known)] for name in split("--parts", parts)]
     runs = (run for part in chosen for run in part(1 if quick else seeds, quick))
-    print(tables(run_tasks(runs, out, {"quick": quick}, "{task}, {way}, {evals}: {score:.1f}")))
+    print(tables(run_tasks(runs, out, {"quick": quick}, "{task}, {way}, {evals}: {score:g}")))
 
 
 if __name__ == "__main__":

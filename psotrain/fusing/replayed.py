@@ -2,11 +2,13 @@
 
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
 
+from psotrain.support import internals
 from psotrain.support.precision import nearly_equal
 from psotrain.support.stored import is_same
 
@@ -14,7 +16,7 @@ _CHECKS = 3
 
 
 def has_graphs(device: torch.device) -> bool:
-    return device.type == "cuda" and os.environ.get("PSOTRAIN_CUDA_GRAPHS") == "1"
+    return device.type == "cuda" and os.environ.get("PSOTRAIN_CUDA_GRAPHS") != "0"
 
 
 class Replayed:
@@ -39,13 +41,14 @@ class Replayed:
         return self._checked(tensors) if self._checks < _CHECKS else self._replayed(tensors)
 
     def _replayed(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        for buffer, held, x in zip(self._buffers, self._held, tensors, strict=True):
-            # An argument is replaced and never changed, so the same data need not be copied again.
-            if x is not held:
-                buffer.copy_(x)
+        # An argument is replaced and never changed, so the same data need not be copied again.
+        given = zip(self._buffers, tensors, self._held, strict=True)
+        _copy((buffer, x) for buffer, x, held in given if x is not held)
         self._held = list(tensors)
         self._replay()
-        return [x.clone() for x in self._results]
+        found = [*map(torch.empty_like, self._results)]
+        _copy(zip(found, self._results, strict=True))
+        return found
 
     def _checked(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         before, found = [x.clone() for x in self.constants], list[Tensor]()
@@ -87,6 +90,15 @@ def _captured(function: Callable, buffers: list[Tensor]) -> tuple[Callable, Sequ
         with torch.cuda.stream(side), capture:  # A capture that fails leaves its stream current.
             results = function(*buffers)
     return graph.replay, results
+
+
+def _copy(pairs: Iterable[tuple[Tensor, Tensor]]) -> None:
+    """Copy the second of each into the first, with one launch for each dtype."""
+    groups = defaultdict[torch.dtype, list](list)
+    for pair in pairs:
+        groups[pair[0].dtype].append(pair)
+    for group in groups.values():
+        internals.copy_each(*zip(*group, strict=True))
 
 
 def _agree(found: Tensor, expected: Tensor) -> bool:

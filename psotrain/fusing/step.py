@@ -93,7 +93,7 @@ class CapturedStep:
             self._trusted.add(key)
         elif is_check and before is not None and not graph.guards:
             self.give_up(_VARIES)
-        else:
+        elif before is not None or len(self._graphs) > _MAX_SHAPES:  # A few shapes are no fault.
             self._replayed = {}
             self._count(BRANCHES if graph.guards and before else _VARIES)
         if len(self._graphs) > _MAX_SHAPES:

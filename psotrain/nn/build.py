@@ -24,7 +24,6 @@ from psotrain.nn.methods.guided import Guided
 from psotrain.nn.methods.stages import Stages
 from psotrain.nn.methods.subspace import SubspaceSearch
 from psotrain.nn.methods.swarm import SwarmSearch
-from psotrain.nn.planning.ensemble_rules import EnsembleSize
 from psotrain.nn.planning.options import Options, read_options
 from psotrain.nn.planning.plan import Choices, Stage
 from psotrain.nn.planning.planner import make_plan
@@ -156,10 +155,9 @@ def _hire_workers(
 
 
 def _ensemble(task: DataTask, stage: Stage, facts: Facts, pool: Callable | None) -> Ensemble:
-    size = EnsembleSize(*stage.ensemble)
-    surrogate = (facts.surrogate[1], facts.output_axes) if facts.surrogate else None
-    box = DataOutputs(task, size, stage.box, surrogate if stage.has_surrogate else None, pool)
-    return Ensemble(box, size)
+    surrogate = facts.surrogate if stage.has_surrogate else None
+    box = DataOutputs(task, stage, surrogate and (surrogate[1], facts.output_axes), pool)
+    return Ensemble(box, box.size)
 
 
 def _method(

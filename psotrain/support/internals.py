@@ -15,6 +15,7 @@ _C: Any = torch._C
 DispatchMode: Any = TorchDispatchMode
 Operator = torch._ops.OpOverload
 address = attrgetter("_cdata")
+copy_each: Any = torch._foreach_copy_
 functorch = _C._functorch
 is_autocasting = _C._is_any_autocast_enabled
 weak_reference = _C._WeakTensorRef

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from psotrain.fusing.step import CapturedStep
 from psotrain.support.checks import widest_float
-from psotrain.support.nested import tensors_in
 from psotrain.swarm.engine import Engine, Objective, answer
 from psotrain.swarm.state import Counters
 
@@ -54,7 +53,8 @@ class CapturedMove:
         parts = swarm.state(), swarm.memory
         before = [{name: x.detach().contiguous() for name, x in part.items()} for part in parts]
         move, self._counted = partial(self._move, self._counts, *before), []
-        self._counts, *after = self.capture(move, [self._counts, *tensors_in(before), *tensors])
+        inputs = self._counts, *before[0].values(), *before[1].values()
+        self._counts, *after = self.capture(move, [*inputs, *tensors])
         swarm.restore(after[0])
         swarm.memory, self._cost = after[1], left - budget.left if budget.max_evals else 0
         self._counted = [*(used + self._cost).tolist(), swarm.generation + 1]

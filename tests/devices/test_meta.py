@@ -138,6 +138,7 @@ def test_on_cuda_it_minimises_trains_and_resumes(name, tmp_path):
 
 
 @needs_cuda
+@pytest.mark.filterwarnings("ignore:Synchronization debug mode")
 @pytest.mark.parametrize("name", ["pso", "pso-rank"])
 def test_on_cuda_a_generation_does_not_synchronise(name):
     setup = TrainingSetup(Network(mlp(3, 6, 3).cuda()), regression(), MSE, seed=0)

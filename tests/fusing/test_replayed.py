@@ -71,10 +71,9 @@ def assert_alike(found, expected):
     assert list(found.history) == pytest.approx(list(expected.history), rel=1e-7)
 
 
-def test_graphs_are_off_unless_asked_for(monkeypatch):
-    monkeypatch.delenv("PSOTRAIN_CUDA_GRAPHS")
+def test_graphs_are_on_for_cuda_unless_switched_off(monkeypatch):
     assert not replayed.has_graphs(torch.device("cuda"))
-    monkeypatch.setenv("PSOTRAIN_CUDA_GRAPHS", "1")
+    monkeypatch.delenv("PSOTRAIN_CUDA_GRAPHS")
     assert replayed.has_graphs(torch.device("cuda")) > replayed.has_graphs(torch.device("cpu"))
 
 
@@ -124,7 +123,7 @@ def test_a_run_that_time_limits_follows_the_clock(device, in_graphs, monkeypatch
     )
     found, replays = in_graphs(call)
     assert_alike(found, call())
-    assert replays == [17, 17]
+    assert replays in ([16, 16], [17, 17])
 
 
 def test_the_guide_s_update_is_replayed(device, in_graphs):

@@ -21,7 +21,7 @@ from psotrain.support.stored import State, placed
 from psotrain.swarm.accounting.budget import SpentError
 from psotrain.swarm.random import Random
 
-_PROPOSALS, _BIAS_SCALE = 5, 4.0
+_PROPOSALS, _BIAS_SCALE, _ROUND = 5, 4.0, 4
 _DAMPINGS, _AFTER_A_MISS, _DAMPING_RANGE = (1 / 3, 3.0), 4.0, (1e-9, 1e4)
 _RADIUS, _RADII, _RADIUS_CHECKS = 0.15, range(-7, 5), 6
 _RATE_ON_BATCHES, _AVERAGED_SHARE = 0.7, 0.1
@@ -73,6 +73,10 @@ class Ensemble(Method):
     @property
     def loss(self) -> Tensor:
         return self.task.start.new_full((1,), min(self.latest, self.best_loss))
+
+    @property
+    def can_end(self) -> bool:
+        return self.generation % _ROUND == 0
 
     def start(self, weights: Tensor) -> None:
         self.box.precondition(weights, self.tries)
@@ -244,7 +248,7 @@ class Ensemble(Method):
             if self.latest < self.best_loss:
                 self.best, self.best_loss = self.point, self.latest
             kick = _KICK * min(self.stalls, 8) * random.normal(self.dim)
-            self._begin_at(self.best / 2**self.stalls + kick)
+            self._begin_at(self.best * 0.5**self.stalls + kick)
 
     def _outputs(self, points: Tensor) -> Tensor:
         return self.box.outputs(self._weights(points), len(points), self.generation).to(self.dtype)

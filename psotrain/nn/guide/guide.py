@@ -3,7 +3,9 @@
 import statistics
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
+from itertools import pairwise
 from typing import TypeVar
 
 from torch import Tensor, nn
@@ -11,13 +13,13 @@ from torch import Tensor, nn
 from psotrain.fusing.step import CapturedStep
 from psotrain.nn.data.batch import Batch
 from psotrain.nn.data.sources import Rows, Source
-from psotrain.nn.data.splitting import held_out_rows
 from psotrain.nn.guide.estimator import Estimator
 from psotrain.nn.guide.layers import Dense, Gains, Table
 from psotrain.nn.guide.probed import LooseWeights, ProbedLayer
 from psotrain.nn.planning.plan import Stage
 from psotrain.nn.planning.settings import DEFAULT_BATCH, GuideSettings
 from psotrain.nn.run.meter import Meter
+from psotrain.nn.supervised import held_out
 from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.nn.tracing.facts import SQUARED_ERROR, Facts, LayerFacts
 from psotrain.nn.tracing.model.traits import ModelTraits
@@ -37,7 +39,7 @@ _RATE_BY_PRECISION = 0.25
 """A layer's first rate goes as this power of its probes per output."""
 _MEMORY, _MEMORY_AT_OUTPUTS = 0.9, 0.99
 """Of the second moments. An estimate from the outputs varies widely from batch to batch."""
-_LAST_HEAD_NOISE = 0.6
+_LAST_HEAD_NOISE, _DESERTED_SHARE = 0.6, 0.1
 _AIM, _AIM_AT_OUTPUTS, _ADAPTATION = 0.8, 0.65, 0.7
 """The lengths of move that rates aim for. Of pure noise, a half is kept."""
 _HIGHEST_AT_OUTPUTS = 0.1
@@ -50,7 +52,6 @@ class Guide:
     Attributes:
         last: The layer whose outputs are in the units of the targets, as in a regression.
         measured: The batches for whitening, which needs more rows than an update may have.
-        held_out: Rows that it never draws, so that they can show if it learns the rest by heart.
         rates: Each layer's rate, before it falls with the budget.
         batches: How many batches have been drawn.
     """
@@ -75,16 +76,9 @@ class Guide:
             layer.centres = layer.facts.is_direct and not facts.has_penalty
         self.source = self.measured = source = setup.source
         self.can_draw = facts.can_draw
-        self.held_out: Batch | None = None
         if facts.can_draw:
-            sizes = stage.batch_size, max(stage.batch_size, _ROWS_TO_MEASURE)
-            rows = source.sample
-            if stage.holds_out:
-                is_held = held_out_rows(len(rows), stage.holds_out, setup.seed).to(network.device)
-                rows, self.held_out = (
-                    rows[(~is_held).nonzero()[:, 0]],
-                    rows[is_held.nonzero()[:, 0]],
-                )
+            sizes, rows = (stage.batch_size, max(stage.batch_size, _ROWS_TO_MEASURE)), source.sample
+            rows = held_out.split(rows, stage.holds_out, setup.seed)[0] if stage.holds_out else rows
             sources = (Rows(rows, n, setup.seed + 1, facts.is_ordered) for n in sizes)
             self.source, self.measured = sources
         self.meter = Meter(budget, source.batch_rows)
@@ -165,9 +159,11 @@ class Guide:
         return self.estimator.prober.watch(self._paid_for(source, rows), 0)
 
     def _paid_for(self, source: Source, rows: int) -> Batch:
-        """Return a fresh batch, of which a costly loss may get only so many rows."""
+        """Return a fresh batch, or so many rows from any part of it."""
         batch = self.draw(source)
-        batch = batch[:rows] if rows < source.batch_rows else batch
+        if rows < min(source.batch_rows, len(batch)):
+            first = hash((self.setup.seed, self.batches)) % (len(batch) - rows + 1)
+            batch = batch[first : first + rows]
         self.meter.charge(min(len(batch), rows))
         return batch
 
@@ -229,14 +225,22 @@ class Guide:
         if head is not None and head.is_non_smooth:  # Noise that spans steps blurs the loss.
             head.fade = left + _LAST_HEAD_NOISE * (1 - left)
         batch = self._paid_for(self.source, self._rows)
-        directions = self._captured(
-            partial(self.estimator.directions, batch, random=self.random), batch
-        )
+        estimate = partial(self.estimator.directions, batch, random=self.random)
+        with ExitStack() as stack:
+            for stuck in self._stuck():
+                stack.enter_context(stuck.loosened(left, self.random))
+            directions = self._captured(estimate, batch)
         self.estimator.add_penalty(directions, len(batch), self.random)
         memory = _MEMORY_AT_OUTPUTS if head else _MEMORY
         for layer, rate in zip(self.layers, self.rates, strict=True):
             if layer in directions:
                 layer.move(layer.smoothed(directions[layer], self.updates, memory), rate * left)
+
+    def _stuck(self) -> list[Dense]:
+        """Return the probed layers whose steps leave many branches without rows."""
+        dense = (layer for layer in self.layers if isinstance(layer, Dense))
+        stepped = (pair for pair in pairwise(dense) if pair[0].is_non_smooth and pair[0].may_widen)
+        return [a for a, b in stepped if b.deserted > _DESERTED_SHARE and not a.by_backprop]
 
     def _captured(self, estimate: Callable[[int], T], batch: Batch) -> T:
         """`estimate` takes the seed of the draws that all probes share."""

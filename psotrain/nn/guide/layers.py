@@ -1,6 +1,8 @@
 """The layers that are layers: noise goes on their outputs, apart for every row."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import cast
 
 import torch
@@ -22,6 +24,7 @@ from psotrain.swarm.random import Random
 _WIDE_EVERY, _WIDER = 8, 4
 _BIAS_RATE = 0.2
 """Also for a norm's gains. At the full rate, a bias can silence a spiking unit for good."""
+_RARELY, _SHAKE, _CENTRING, _SHRINKING = 0.002, 0.5, 0.1, 0.03
 
 
 class Outputs(ProbedLayer):
@@ -89,7 +92,8 @@ class Table(Outputs):
     def move(self, updates: list[Tensor], rate: float) -> None:
         (table,) = self.parameters.values()
         change = updates[0].clamp(-3, 3)  # A few rows may hold all of an update.
-        table.addcmul_(change, _room([table]), value=-rate)
+        # Steps lie as close together as the values do, so small values must move by less.
+        table.addcmul_(change, (robust_std([table]) / TYPICAL_ACTIVATION).clamp(max=1), value=-rate)
 
 
 class Gains(Outputs):
@@ -107,9 +111,12 @@ class Dense(Outputs):
         matrix: A view of the parameter that is laid out as the operation's inputs are.
         gain: The size that each output is to reach.
         room: What its rate is multiplied by, where small outputs meet steps.
+        std: That of its outputs, if steps follow them.
+        deserted: The share of its inputs that are branches which hardly any row takes.
     """
 
-    stored, room = (*ProbedLayer.stored, "room"), 1.0
+    stored = (*ProbedLayer.stored, "room", "std", "deserted")
+    room, std, deserted = 1.0, 0.0, 0.0
 
     whitening: Whitening
     """Set by the first `measure` in which the layer is called."""
@@ -135,8 +142,31 @@ class Dense(Outputs):
             x = torch.cat([inputs[::stride] for inputs in each]).to(self.matrix.dtype)
             centres = self.bias is not None and self.centres
             self.whitening = Whitening.of(x, centres, self.facts.is_data, damping, random)
-            if self.is_non_smooth and self.by_backprop:
-                self.room = float(_room([call.z for call in calls]))
+            self.deserted = 0 if self.facts.is_data else _deserted_share(x)
+            if self.is_non_smooth:
+                self.std = float(robust_std([call.z for call in calls]))
+                self.room = min(self.std / TYPICAL_ACTIVATION, 1) if self.by_backprop else 1
+
+    @contextmanager
+    def loosened(self, share: float, random: Random) -> Iterator[None]:
+        """Shake the steps that follow for one update, and then draw the outputs towards zero.
+
+        Rows then reach the branches that they have all left, which so learn enough to win some
+        back. Otherwise a class can be left with no branch of its own.
+        """
+        if self.bias is None:
+            yield
+            return
+        shake = random.normal(len(self.bias)) * (_SHAKE * share * self.std)
+        self.bias.add_(shake)
+        try:
+            yield
+        finally:
+            self.bias.sub_(shake)
+        matrix = self.matrix.reshape(len(self.bias), -1)
+        self.bias.sub_(torch.addmv(self.bias, matrix, self.whitening.mean), alpha=_CENTRING * share)
+        for weights in (self.matrix, self.bias):
+            weights.mul_(1 - _SHRINKING * share)
 
     def as_directions(self, weight_gradients: dict[str, Tensor]) -> list[Tensor]:
         weight, *bias = super().as_directions(weight_gradients)
@@ -185,12 +215,14 @@ class Dense(Outputs):
             self.whitening = Whitening(**state["whitening"])
 
 
+def _deserted_share(x: Tensor) -> float:
+    """Inputs are branches if each row has the same number of them on, as in a tree or a top-k."""
+    on = x.count_nonzero(dim=1)
+    is_deserted = (x.count_nonzero(dim=0) < _RARELY * len(x)) & on.eq(on[0]).all()
+    return int(is_deserted.sum()) / len(is_deserted)
+
+
 def _widths(z: Tensor) -> Tensor:
     """Behind steps, some rows get wider noise, or a unit that has fallen silent would stay so."""
     is_wide = torch.arange(z.shape[1], device=z.device) % _WIDE_EVERY == 0
     return (1 + (_WIDER - 1) * is_wide.to(z.dtype))[:, None]
-
-
-def _room(values: list[Tensor]) -> Tensor:
-    """Steps lie as close together as the values do, so small values must move by less."""
-    return (robust_std(values) / TYPICAL_ACTIVATION).clamp(max=1)

@@ -26,7 +26,6 @@ _ROUND_UPDATES = 10, 100
 """Rounds start short, so that the swarm soon mends a wrong rate, and grow."""
 _SMALL_BUDGET = 1200
 """Shorter rounds for validation cost about a quarter of this."""
-_ROWS_TO_CHECK, _PATIENCE, _GAP, _PRECISE = 1024, 2, 0.25, 0.01
 _PENALTY_MOVE = 1.5
 """The move down a penalty, in lengths of the guide's."""
 _VELOCITY_LIMIT, _OWN_SHARE, _SECOND_SHARE = 0.5, 0.5, 0.25
@@ -44,11 +43,10 @@ class Guided(SwarmMethod[DataTask]):
         moves: The guide's move from there, and a second one, `[2, weights]`.
         standing: The loss on this round's rows with no move at all.
         validation: Its own, if it follows a surrogate. `reported` is then the user's loss.
-        unseen: The lowest loss on the guide's held-out rows, its round and its weights.
     """
 
     format = ("guide", 1)
-    stored = ("round", "batch", "standing", "origin", "moves", "reported", "unseen", "first_unseen")
+    stored = ("round", "batch", "standing", "origin", "moves", "reported")
     description = ()
 
     def __init__(
@@ -67,8 +65,6 @@ class Guided(SwarmMethod[DataTask]):
         self.origin, self.moves = task.start, task.start.new_zeros(2, self.layout.dim)
         self.evaluator, self.objective = task.evaluator, task.team.share(self._score)
         self.reported: Tensor | None = None
-        self.first_unseen = 0.0
-        self.unseen: tuple[float, int, Tensor] = math.inf, 0, task.start
         self.validation: Validation | None = None
         if self.plan.follows == "surrogate":
             setup = task.setup.judged_by(guide.estimator.whole_loss)
@@ -113,25 +109,6 @@ class Guided(SwarmMethod[DataTask]):
         if self.validation is not None:
             self.validation.review(self.task.history.length + 1, self.candidates)
 
-    def give_up(self) -> tuple[str, Tensor] | None:
-        """It does so once held-out rows have long stopped gaining, and lag well behind the rest."""
-        if self.guide.held_out is None or not self.can_end:
-            return None
-        (weights,), seen = self.candidates(), self.guide.measured.sample[:_ROWS_TO_CHECK]
-        unseen, trained = (
-            float(self.evaluator(self.layout.split(weights[None]), self.setup.traits.aligned(x), 1))
-            for x in (self.guide.held_out, seen)
-        )
-        if unseen < self.unseen[0]:
-            self.unseen = unseen, self.round, weights
-        # A fit that is already precise has little noise left to learn, and gains only now and then.
-        self.first_unseen = self.first_unseen or unseen
-        is_precise = abs(self.unseen[0]) < _PRECISE * abs(self.first_unseen)
-        is_stale = self.round >= self.unseen[1] * (1 + is_precise) + _PATIENCE
-        if is_stale and unseen - trained > _GAP * abs(trained):
-            return "its Gauss-Newton steps had begun to learn the rows by heart", self.unseen[2]
-        return None
-
     def candidates(self) -> list[Tensor]:
         return [self.layout.join(self._weights(self._best_lengths(self.engine)))]
 
@@ -166,7 +143,7 @@ class Guided(SwarmMethod[DataTask]):
         fewest, most = _ROUND_UPDATES
         updates = max(min(fewest * (2 + self.round) // 2, most), self.guide.round_updates)
         can_pay = (self.budget.max_evals or math.inf) > _SMALL_BUDGET
-        if (self.setup.validation is not None and can_pay) or self.guide.held_out is not None:
+        if (self.setup.validation is not None and can_pay) or self.plan.holds_out:
             # Validation comes between rounds, and a long one can learn few rows by heart unseen.
             return min(updates, max(fewest, self.guide.updates // 2))
         return updates

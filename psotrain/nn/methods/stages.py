@@ -11,9 +11,10 @@ from psotrain.nn.planning.plan import Choices, Stage
 from psotrain.nn.planning.settings import GENERATIONS
 from psotrain.nn.run.method import Method
 from psotrain.nn.supervised import guard
+from psotrain.nn.supervised.held_out import HeldOut
 from psotrain.nn.supervised.task import DataTask
 from psotrain.nn.supervised.validation import Validation
-from psotrain.support.stored import State
+from psotrain.support.stored import State, placed
 from psotrain.swarm.view import SwarmView
 
 _SHARE_TO_LEARN_IN = 0.3
@@ -42,6 +43,8 @@ class Stages(Method):
         self.format = ("stages", 1, *self.first.format, choices.findings)
         if isinstance(self.first, Guided):
             task.validation.every = GENERATIONS
+        share = choices.stages[0].holds_out
+        self.held_out = HeldOut(task, share) if share else None
         self._has_begun, self._fallback = False, choices.fallback
         self._stored: tuple[object, list[State]] = None, []
 
@@ -117,6 +120,7 @@ class Stages(Method):
             "changes": self.choices.changes,
             "has learnt": self.has_learnt,
             "may fall back": self.choices.fallback is not None,
+            "held out": self.held_out and self.held_out.record,
             "stage": self.stage,
             "handed over": self.handed_over,
             "method": self.method.state(),
@@ -129,6 +133,8 @@ class Stages(Method):
             self.choices, fallback=self._fallback if state["may fall back"] else None
         )
         self.has_learnt = state["has learnt"]
+        if self.held_out and state["held out"]:
+            self.held_out.record = placed(state["held out"], self.task.network.device)
         self.stage, self.handed_over = state["stage"], state["handed over"].to(self.task.start)
         if stages[self.stage].is_plain and self._key not in self._made:
             self.task.drop_short_cuts(self.handed_over)
@@ -190,7 +196,11 @@ class Stages(Method):
             before, after = map(self.task.validation.judge, (self.task.start, best))
             if self.task.stall(best, before, after):
                 return "the first way had learnt nothing", best
-        return self.method.give_up()
+        if self.held_out is None or self.stage or not self.method.can_end:
+            return None
+        if (earlier := self.held_out.best_if_overfitted(self._best)) is None:
+            return None
+        return "its Gauss-Newton steps had begun to learn the rows by heart", earlier
 
     def _fall_back(self, why: str, weights: Tensor) -> None:
         self.handed_over, spent = weights, self._spent

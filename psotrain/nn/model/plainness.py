@@ -12,7 +12,7 @@ from psotrain.support import checks
 from psotrain.support.internals import Operator
 from psotrain.support.precision import without_autocast
 
-_POWER_ITERATIONS = 30
+_POWER_ITERATIONS, _HALVES = 30, (torch.bfloat16, torch.float16)
 EXPORTED = "the model comes from torch.export: pass the module as it was before the export"
 
 
@@ -51,16 +51,28 @@ def widened(model: nn.Module) -> Iterator[torch.dtype | None]:
 
     Yield the dtype that its trainable weights go back to, if it is such a model.
     """
-    tensors = [*model.parameters(), *model.buffers()] if isinstance(model, nn.Module) else []
-    halves = [(x, x.dtype) for x in tensors if x.dtype in (torch.bfloat16, torch.float16)]
-    narrow = next((dtype for x, dtype in halves if x.requires_grad), None)
+    halves = {name: x for name, x in _tensors(model).items() if x.dtype in _HALVES}
+    narrow = next((x.dtype for x in halves.values() if x.requires_grad), None)
+    before = {name: x.dtype for name, x in halves.items()}
+
+    def cast(dtypes: dict[str, torch.dtype]) -> None:
+        for name, x in _tensors(model).items():  # A move to another device replaces the buffers.
+            x.data = x.data.to(dtypes.get(name, x.dtype))
+
+    if narrow is None:
+        yield None
+        return
     try:
-        for x, _ in halves if narrow else ():
-            x.data = x.data.float()
+        cast(dict.fromkeys(halves, torch.float32))
         yield narrow
     finally:
-        for x, dtype in halves:
-            x.data = x.data.to(dtype)
+        cast(before)
+
+
+def _tensors(model: nn.Module) -> dict[str, torch.Tensor]:
+    if not isinstance(model, nn.Module):  # The next step says so.
+        return {}
+    return dict(model.named_parameters()) | dict(model.named_buffers())
 
 
 def is_exported(model: nn.Module) -> bool:

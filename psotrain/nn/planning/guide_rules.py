@@ -49,18 +49,16 @@ def choose(facts: Facts, options: Options, base: Choices, why: str) -> Choices:
         f"This budget takes over {minutes:.0f} minutes in your loss. Give max_seconds alone, and "
         "the batches are sized to its speed.": minutes > _LONG_MINUTES and not options.max_seconds,
     }
-    return replace(
+    choices = replace(
         base,
         stages=found,
-        fallback=sizes.sized(own_loss(facts, "it needs no precise slopes"))
-        if found[0].is_newton
-        else None,
         guide="backprop" if options.backprop else True,
         findings=(*(layer.names for layer in facts.layers), facts.surrogate and facts.surrogate[0]),
         max_evals=usual,
         batch_size=sizes.judged_batch,
         notes=(*base.notes, *(note for note, applies in notes.items() if applies)),
     )
+    return guarded(facts, options, choices) if found[0].is_newton else choices
 
 
 def stages(facts: Facts, options: Options, why: str) -> tuple[Stage, ...]:
@@ -91,20 +89,23 @@ def _takes_newton(facts: Facts, options: Options) -> bool:
 
 
 def _newton(facts: Facts, options: Options, why: str) -> Stage:
-    own = own_loss(facts, why)
     words = f"the guide takes Gauss-Newton steps on your loss, because {why}.{_CALLED[facts.loss]}"
+    return replace(own_loss(facts, why), words=words, is_newton=True)
+
+
+def guarded(facts: Facts, options: Options, choices: Choices) -> Choices:
+    """Have first-order steps take over if a plan's one stage learns the rows by heart."""
     fewest, most = _HELD_OUT_ROWS
-    share = (
-        min(max(_HELD_OUT * facts.rows, fewest), most) / facts.rows
-        if _holds_out(facts, options)
-        else 0.0
-    )
-    return replace(own, words=words, is_newton=True, holds_out=share)
+    rows = min(max(_HELD_OUT * facts.rows, fewest), most) if _holds_out(facts, options) else 0
+    first = replace(choices.stages[0], holds_out=rows / facts.rows)
+    fallback = Sizes(facts, options).sized(own_loss(facts, "it needs no precise slopes"))
+    return replace(choices, stages=(first,), fallback=fallback)
 
 
 def _holds_out(facts: Facts, options: Options) -> bool:
     targets = facts.rows * (1 if facts.has_labels else facts.outputs)
-    return targets < _ROWS_PER_WEIGHT * facts.count() and not options.has_validation
+    is_few = targets < _ROWS_PER_WEIGHT * facts.count()
+    return is_few and not (options.has_validation or facts.has_statistics)
 
 
 def own_loss(facts: Facts, why: str, begin: float = 0.0) -> Stage:

@@ -73,7 +73,8 @@ class Stage:
         price: The rows that one probe of one row counts as, if it calls the loss.
         round_updates: The fewest in a round.
         rate: The first rate, beside the weights' `decay`.
-        is_newton: Whether the guide takes Gauss-Newton steps. It `holds_out` a share of the rows.
+        is_newton: Whether the guide takes Gauss-Newton steps.
+        holds_out: The share of the rows that it never sees.
         is_rival: Whether it begins afresh, to be set against the stage before.
         names: The only parameters to search, in a model that is already trained.
         subspace: The weights that are searched along `directions` directions at a time.

@@ -1,5 +1,6 @@
 """The planner. Each rule makes one choice, and gives its reason in words for the user."""
 
+import math
 from dataclasses import replace
 from types import ModuleType
 
@@ -13,6 +14,7 @@ from psotrain.nn.tracing.facts import Facts
 _MAX_FOR_A_SWARM = 1100
 """Up to so many weights, a swarm can do without the guide."""
 _MIN_UPDATES, _CALLS_IN_A_SOLVER = 5, 4
+_MAX_FOR_ALL_SLOPES, _EVALS_PER_WEIGHT, _MANY_OUTPUTS = 600, 8, 6
 
 
 def make_plan(facts: Facts, options: Options) -> Choices:
@@ -21,17 +23,14 @@ def make_plan(facts: Facts, options: Options) -> Choices:
     rules, why = _rung(facts, options)
     is_slow = rules is swarm_rules or (rules is ensemble_rules and bool(facts.obstacle))
     warning = _cost_of_fallback(facts, options) if is_slow else ""
-    choices = rules.choose(
-        facts, options, Choices(algorithm=options.algorithm, warning=warning), why
-    )
-    if (
-        options.ensemble is None
-        and rules is not swarm_rules
-        and not (choices.fallback or options.box or choices.stages[1:])
-    ):
-        choices = replace(
-            choices, fallback=Stage(words="the swarm searches all weights on your loss.")
-        )
+    base = Choices(algorithm=options.algorithm, warning=warning)
+    choices = rules.choose(facts, options, base, why)
+    is_open = options.ensemble is None and rules is not swarm_rules
+    if why == _beyond_one_equation(facts, options) and is_open:
+        choices = guide_rules.guarded(facts, options, choices)
+    elif is_open and not (choices.fallback or options.box or choices.stages[1:]):
+        last_resort = Stage(words="the swarm searches all weights on your loss.")
+        choices = replace(choices, fallback=last_resort)
     choices = replace(choices, notes=_notes(facts, options, choices.stages[0]) + choices.notes)
     choices = _with_time_to_close(choices, Sizes(facts, options).last_passes, options.max_seconds)
     # The default budget is for a caller who gave no limit, unless one evaluation does it all.
@@ -89,7 +88,25 @@ def _disadvantage(facts: Facts, options: Options) -> str:
             return "there are few rows"
         if options.max_calls:
             return "max_calls would pay for few of the guide's updates"
+        return _beyond_one_equation(facts, options)
     return ""
+
+
+def _beyond_one_equation(facts: Facts, options: Options) -> str:
+    """Return why the guide's one equation for each row says too little of a tiny regression."""
+    is_affordable = (options.max_evals or math.inf) >= _EVALS_PER_WEIGHT * facts.count()
+    is_whole = facts.can_draw and facts.batch_size is None and not facts.is_random
+    if not (facts.is_mse and is_whole and is_affordable and facts.count() <= _MAX_FOR_ALL_SLOPES):
+        return ""
+    repeated = (layer.names for layer in facts.layers if layer.calls >= _CALLS_IN_A_SOLVER)
+    has_rows = facts.rows * facts.outputs >= 2 * facts.count()  # None can be held out of a batch.
+    has_many = facts.outputs >= _MANY_OUTPUTS and facts.rows < 3 * facts.count()
+    reasons = {
+        "there are few rows, each with many outputs": has_many,
+        "the batch's statistics tie the rows together": facts.has_statistics and has_rows,
+        "most of the weights are recurrent": 2 * sum(map(facts.count, repeated)) > facts.count(),
+    }
+    return next((why for why, applies in reasons.items() if applies), "")
 
 
 def _suits_ensemble(facts: Facts) -> bool:

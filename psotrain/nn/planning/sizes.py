@@ -145,13 +145,13 @@ class Sizes:
         facts, probes = self.facts, self._probes_on_loss(stage)
         if self.options.max_calls:  # A call costs the same for fewer rows.
             return min(self._judged, 2 * _NEWTON_BATCH) if stage.is_newton else self._judged
-        if not facts.can_draw and not (probes and facts.loss in ("mean", "tied")):
-            return self._judged
         size, least, (fewest, most) = DEFAULT_BATCH, _SMALLEST_BATCH, _UPDATES
         if stage.is_newton:  # Its solve grows as the cube of the rows.
             size, most = _NEWTON_BATCH, 2**62
+        if not facts.can_draw:  # A loader's batch is cut only to pay for enough updates.
+            size = self._judged
         if probes and facts.loss in ("mean", "tied"):
-            size = min(max(_CALLS // probes, _TIED_ROWS), size)
+            size = min(max(_CALLS // probes, _TIED_ROWS), size, DEFAULT_BATCH)
         if probes and facts.loss == "tied":  # Its cost grows as the square of the rows.
             least, most = _TIED_ROWS, 2**62
         if self._time:  # Below some milliseconds, smaller updates are no quicker.

@@ -69,10 +69,6 @@ class Method(ABC):
         """Whether another method may take over here."""
         return True
 
-    def give_up(self) -> tuple[str, Tensor] | None:
-        """Return why the next way should take over, and from which weights, if it should."""
-        return None
-
     def checked(self, costs: np.ndarray) -> None:  # noqa: B027
         """Hear the costs of the first candidate's rollouts, in a check of a closed loop."""
 

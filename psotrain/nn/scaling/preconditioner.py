@@ -6,6 +6,7 @@ layer's output about equally. That is what lets one step control serve any model
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +15,7 @@ from psotrain.nn.model.layers import padding_rows
 from psotrain.nn.model.network import Layout, Network, Weights
 from psotrain.nn.scaling.statistics import default_scale
 from psotrain.nn.scaling.whitening import Whitening
+from psotrain.support.nested import tensors_in
 from psotrain.support.stored import State
 
 
@@ -85,6 +87,10 @@ class Preconditioner:
 
     def with_scales(self, scales: Weights) -> "Preconditioner":
         return replace(self, scale=self.layout.join(self.layout.split(self.scale) | scales))
+
+    @cached_property
+    def tensors(self) -> list[Tensor]:
+        return tensors_in(self.state())
 
     def state(self) -> State:
         shapes = {name: list(shape) for name, shape in self.layout.shapes.items()}

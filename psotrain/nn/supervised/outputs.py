@@ -16,10 +16,12 @@ from psotrain.nn.ensemble.units import are_unusual, differ_widely, measured_step
 from psotrain.nn.model.formulas import RowLosses
 from psotrain.nn.model.network import Weights
 from psotrain.nn.planning.ensemble_rules import EnsembleSize
+from psotrain.nn.planning.plan import Stage
 from psotrain.nn.run.meter import Meter
 from psotrain.nn.scaling.preconditioner import Preconditioner, default_scales
 from psotrain.nn.scaling.start import unless_trained
 from psotrain.nn.scoring.outputs import FlatOutputs
+from psotrain.nn.supervised import held_out
 from psotrain.nn.supervised.task import DataTask
 from psotrain.nn.tracing.passes.rows import move_rows
 from psotrain.running.pool import Casualties, Lost
@@ -41,22 +43,19 @@ class DataOutputs(BlackBox):
     task: DataTask
 
     def __init__(
-        self, task: DataTask, size: EnsembleSize, bounds: tuple[float, ...],
-        surrogate: tuple[RowLosses, tuple[int, ...]] | None, pool: Callable[[list], list] | None,
+        self, task: DataTask, stage: Stage, surrogate: tuple[RowLosses, tuple[int, ...]] | None,
+        pool: Callable[[list], list] | None,
     ) -> None:  # fmt: skip
-        self.task, self.size, self.bounds, self.surrogate, self.pool = (
-            task,
-            size,
-            bounds,
-            surrogate,
-            pool,
-        )
-        setup = task.setup
+        self.task, self.surrogate, self.pool, setup = task, surrogate, pool, task.setup
+        self.size, self.bounds = EnsembleSize(*stage.ensemble), stage.box
         self.flat, self.source = FlatOutputs(setup.traits, setup.path), setup.source
-        if isinstance(self.source, Rows) and size.rows != self.source.batch_rows:
-            self.source = Rows(self.source.sample, size.rows, setup.seed + 1)
+        rows = task.rows(0)
+        if stage.holds_out:
+            rows = held_out.split(rows, stage.holds_out, setup.seed)[0]
+        elif isinstance(self.source, Rows) and self.size.rows != self.source.batch_rows:
+            self.source = Rows(self.source.sample, self.size.rows, setup.seed + 1)
         self.meter = Meter(task.budget, setup.source.batch_rows)
-        self._batch, self._casualties = (-1, task.rows(0)), Casualties("the model")
+        self._batch, self._casualties = (-1, rows), Casualties("the model")
         self.usual_output = float((task.rows(0).target * 1.0).abs().nan_to_num(0, 0, 0).max())
 
     @property

@@ -22,7 +22,6 @@ from psotrain.nn.supervised.setup import TrainingSetup
 from psotrain.nn.supervised.validation import Validation
 from psotrain.nn.tracing.model.ties import untied
 from psotrain.running.team import Team
-from psotrain.support.nested import tensors_in
 from psotrain.support.stored import State, digest, placed
 from psotrain.swarm.accounting.budget import Budget, SpentError
 from psotrain.swarm.engine import Engine, Objective
@@ -152,7 +151,7 @@ class DataTask(Task):
 
         def reads() -> list[Tensor]:
             rows = self._batch[1]
-            return tensors_in([self.state()["preconditioner"], rows.inputs, rows.targets])
+            return [*self.preconditioner.tensors, *rows.inputs, *rows.targets]
 
         is_users = not (self._is_sealed or self.has_callback)
         return objective, CapturedMove(

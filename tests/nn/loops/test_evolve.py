@@ -163,7 +163,8 @@ def test_workers_give_the_same_result():
 def test_with_no_data_it_counts_calls(noise, method, bar):
     def objective(model):
         calls.append(1)
-        return float(steer(model, STARTS[:16] + noise * torch.randn(16, 2)).mean())
+        shifts = noise and noise * torch.randn(16, 2)  # Any draw marks an objective as random.
+        return float(steer(model, STARTS[:16] + shifts).mean())
 
     calls = []
     result = evolve(nn.Linear(2, 2), objective, max_rollouts=1200)
