@@ -38,12 +38,10 @@ class HostDraws(Random):
     """The same numbers on every device, as a device's own generator would not give them."""
 
     def __init__(self, seed: int, device: torch.device, dtype: torch.dtype) -> None:
-        self.seed, self.device, self.dtype, self.host = (
-            seed,
-            device,
-            dtype,
-            Random(seed, _CPU, dtype),
-        )
+        self.seed = seed
+        self.device = device
+        self.dtype = dtype
+        self.host = Random(seed, _CPU, dtype)
         for kind in ("uniform", "normal", "integers", "_pieces"):
             setattr(self, kind, partial(self._moved, kind))
 
@@ -72,10 +70,8 @@ def _data(rows: int, device: torch.device, is_mse: bool = False) -> tuple[Tensor
 
 
 def _path(model: nn.Module, path: str, last: str, rows: int, device: torch.device) -> Callable:
-    network, loss = (
-        Network(copy.deepcopy(model).to(device)),
-        nn.MSELoss if last else nn.CrossEntropyLoss,
-    )
+    network = Network(copy.deepcopy(model).to(device))
+    loss = nn.MSELoss if last else nn.CrossEntropyLoss
     setup = TrainingSetup(network, _data(rows, device, bool(last)), loss(), seed=0)
     readout = setup.traits.solvable_layer if last == "solved" else None
     noise = HostDraws(0, device, network.dtype).normal(_PARTICLES, network.layout.dim)

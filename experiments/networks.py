@@ -27,8 +27,9 @@ from psotrain.study.output.tables import Table
 from psotrain.support import checks
 
 TASKS, METHODS = WITH_STEPS | SMOOTH, (*GUIDES, "backprop", "PolyStep")
-SECONDS, PILOT_SECONDS, _ROWS_TO_TUNE_ON = 30, 4, 5000
-_NO_POLYSTEP = ("signs, 128", "signs, 4 x 128", *HELD_OUT)
+SECONDS, PILOT_SECONDS, _ROWS_TO_TUNE_ON = 10, 4, 5000
+_FOR_POLYSTEP = ("hard tree", "NumPy step")
+"""In such a time it learns little or nothing on the others."""
 _TRAINERS: dict[str, Callable[..., object]] = {
     "backprop": rivals.timed_adam,
     "PolyStep": rivals.polystep,
@@ -75,7 +76,7 @@ def tune(task: str, method: str, train: Data, share: float) -> Row:
         return -score(model, *problem(task, held)[0])
 
     first = {"rate": 3e-3} | ({"width": 1.0} if task in WITH_STEPS else {})
-    first = first if method == "backprop" else rivals.FIRST_SETTINGS[method]
+    first = first if method == "backprop" else rivals.POLYSTEP_SETTINGS
     return {"tuned": rivals.best_on_grid(loss_at, first) if share == 1 else first}
 
 
@@ -115,7 +116,7 @@ def tables(rows: list[Row]) -> str:
 def main(
     tasks: Annotated[str, typer.Option(help="Between semicolons.")] = ";".join(TASKS),
     methods: str = ",".join(METHODS),
-    seeds: Annotated[int, typer.Option(min=0, help="For psotrain. With 0, it only tunes.")] = 3,
+    seeds: Annotated[int, typer.Option(min=0, help="With 0, it only tunes.")] = 3,
     data: Annotated[Path | None, typer.Option(help="A folder with Fashion-MNIST.")] = None,
     quick: Annotated[bool, typer.Option("--quick", help="One seed and a tiny budget.")] = False,
     out: Path = Path("results/networks"),
@@ -124,7 +125,7 @@ def main(
     chosen = [checks.one_of("task", name.strip(), TASKS) for name in tasks.split(";")]
     wanted = [checks.one_of("method", name, METHODS) for name in split("--methods", methods)]
     parts, share, settings = fashion.load(data), 0.01 if quick else 1, {"quick": quick}
-    pairs = [x for x in product(chosen, wanted) if x[1] != "PolyStep" or x[0] not in _NO_POLYSTEP]
+    pairs = [x for x in product(chosen, wanted) if x[1] != "PolyStep" or x[0] in _FOR_POLYSTEP]
     pilots = (
         ({"task": task, "method": method}, partial(tune, task, method, parts[0], share))
         for task, method in pairs
@@ -138,7 +139,6 @@ def main(
             partial(run, task, method, seed, parts, share * SECONDS, tuned.get((task, method), {})),
         )
         for seed, (task, method) in product(range(1 if quick else seeds), pairs)
-        if seed == 0 or method in GUIDES
     )
     print(tables(run_tasks(runs, out, settings, "{task}, {method}, seed {seed}: {score}")))
 

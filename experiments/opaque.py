@@ -16,18 +16,17 @@ import typer
 
 import psotrain
 from experiments.common.opaque_tasks import HELD_OUT, TUNED
-from experiments.common.tasks import GUIDES, heading, run_tasks
+from experiments.common.tasks import heading, run_tasks
 from psotrain.cli.shell import execute, new_app, split
 from psotrain.study.methods import Method
 from psotrain.study.output.results import Row
 from psotrain.study.output.tables import Table
 from psotrain.support import checks
 
-TASKS, SECONDS = TUNED | HELD_OUT, 30
-METHODS = (*GUIDES, "perturbed", "specialist")
+TASKS, SECONDS = TUNED | HELD_OUT, 10
+METHODS = ("psotrain", "perturbed", "specialist")
 _SPECIALIST_STEPS, _SPECIALIST_BATCH = 3000, 256
 _FOR_PERTURBED = ("arm", "shortest path, per row", "sharpe")
-_ONE_SEED = ("arm, per row", "arm, noisy", *HELD_OUT)
 
 app = new_app()
 
@@ -36,11 +35,9 @@ def run(task: str, method: str, seed: int, share: float) -> Row:
     torch.manual_seed(seed)
     problem, began, tuned = TASKS[task](), time.perf_counter(), dict[str, float]()
     model, train, seconds = problem.model, problem.train, share * SECONDS
-    if method in GUIDES:
+    if method == "psotrain":
         began = time.perf_counter()
-        psotrain.fit(
-            model, train, problem.loss_fn, guide=GUIDES[method], max_seconds=seconds, seed=seed
-        )
+        psotrain.fit(model, train, problem.loss_fn, max_seconds=seconds, seed=seed)
         seconds = time.perf_counter() - began
     elif method == "perturbed":
         result, tuned, _ = Method(method).train(
@@ -48,10 +45,8 @@ def run(task: str, method: str, seed: int, share: float) -> Row:
         )
         seconds = result.seconds
     else:
-        name, evals = (
-            "ste" if problem.specialist == "straight-through" else "adam",
-            round(2 * share * _SPECIALIST_STEPS),
-        )
+        name = "ste" if problem.specialist == "straight-through" else "adam"
+        evals = round(2 * share * _SPECIALIST_STEPS)
         held_out = 0.1 if task == "sharpe" else None  # Without it, Adam learns the noise.
         result, tuned, _ = Method(name).train(
             model, train, problem.twin_loss, evals, seed, None, None, _SPECIALIST_BATCH, held_out
@@ -86,9 +81,7 @@ def tables(rows: list[Row]) -> str:
 def main(
     tasks: Annotated[str, typer.Option(help="Between semicolons.")] = ";".join(TASKS),
     methods: str = ",".join(METHODS),
-    seeds: Annotated[
-        int, typer.Option(min=1, help="For psotrain and perturbed, on most tasks.")
-    ] = 3,
+    seeds: Annotated[int, typer.Option(min=1)] = 3,
     quick: Annotated[bool, typer.Option("--quick", help="One seed and a tiny budget.")] = False,
     out: Path = Path("results/opaque"),
 ) -> None:
@@ -101,8 +94,7 @@ def main(
             partial(run, task, method, seed, 0.01 if quick else 1),
         )
         for seed, task, method in product(range(1 if quick else seeds), chosen, wanted)
-        if (seed == 0 or (method in ("psotrain", "perturbed") and task not in _ONE_SEED))
-        and (method != "perturbed" or task in _FOR_PERTURBED)
+        if method != "perturbed" or task in _FOR_PERTURBED
     )
     print(tables(run_tasks(runs, out, {"quick": quick}, "{task}, {method}, seed {seed}: {score}")))
 

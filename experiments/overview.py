@@ -32,11 +32,8 @@ def autoencoder(method: str, seed: int, evals: int) -> float:
 
 
 def digits(method: str, seed: int, evals: int) -> float:
-    share = evals / training.SWARM_EVALS
-    return (
-        100
-        - training.on_digits(training.Run(method, seed, share), training.digits.error_rate)["score"]
-    )
+    task = training.TASKS["digits-error-rate"]
+    return 100 - training.run(task, method, seed, evals, None)["score"]
 
 
 TASKS: dict[str, Callable[[str, int, int], float]] = {

@@ -114,10 +114,8 @@ def ours(guide: str, model: nn.Sequential, data: tuple, task: Problem, seconds: 
 
 
 def adam(rate: float, model: nn.Module, data: tuple, task: Problem, seconds: float) -> None:
-    optimizer, began = (
-        torch.optim.Adam(model.parameters(), betas=(0.9, 0.99), fused=True),
-        time.perf_counter(),
-    )
+    optimizer = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99), fused=True)
+    began = time.perf_counter()
     while (left := 1 - (time.perf_counter() - began) / seconds) > 0:
         optimizer.param_groups[0]["lr"] = rate * min(left, 20 * (1 - left) + 0.01)
         picked = torch.randint(len(data[0]), (256,))

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 
 from examples.digits import Data
-from examples.sign_network import Sign
 
 DEBIAN_FOLDER = Path("/usr/share/datasets/fashion-mnist")
 """Where the package `dataset-fashion-mnist` puts it."""
@@ -51,28 +50,9 @@ def dense(*sizes: int, activation: Callable[[], nn.Module] = nn.ReLU) -> nn.Modu
     return nn.Sequential(nn.Flatten(), *layers[:-1])
 
 
-class Deep(nn.Module):
-    def __init__(self) -> None:
-        super().__init__()
-        self.first, self.second = nn.Linear(784, 256), nn.Linear(256, 128)
-        self.last = nn.Linear(128, 10)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.last(self.second(self.first(x.view(-1, 784)).relu()).relu())
-
-
 def cnn() -> nn.Module:
     return nn.Sequential(
         nn.Conv2d(1, 8, 5), nn.MaxPool2d(2), nn.ReLU(),
         nn.Conv2d(8, 16, 5), nn.MaxPool2d(2), nn.ReLU(),
         nn.Flatten(), nn.Linear(256, 10),
     )  # fmt: skip
-
-
-NETWORKS: dict[str, Callable[[], nn.Module]] = {
-    "784-128-10": lambda: dense(784, 128, 10),
-    "784-256-128-10": Deep,
-    "signs": lambda: dense(784, 128, 10, activation=Sign),
-    "signs-twice": lambda: dense(784, 128, 128, 10, activation=Sign),
-    "cnn": cnn,
-}

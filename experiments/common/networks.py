@@ -145,9 +145,9 @@ def separable() -> nn.Module:
 class Recurrent(nn.Module):
     """Reads the image a line at a time."""
 
-    def __init__(self, kind: type = nn.GRU) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.reader, self.last = kind(28, 32, batch_first=True), nn.Linear(32, 10)
+        self.reader, self.last = nn.GRU(28, 32, batch_first=True), nn.Linear(32, 10)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.last(self.reader(x[:, 0])[0][:, -1])
@@ -194,8 +194,6 @@ WITH_STEPS: dict[str, Maker] = {
     "codebook": Codebook,
     "hard tree": HardTree,
     "NumPy step": Device,
-    "signs, 128": signs(128),
-    "signs, 4 x 128": signs(128, 128, 128, 128),
     "signs, 1,024": signs(1024),
     "signs in a CNN": signed_cnn,
     "2-bit units": lambda width: dense(784, 128, 64, 10, activation=lambda: Rounded(width)),
@@ -204,8 +202,6 @@ SMOOTH: dict[str, Maker] = {
     "separable": lambda _: separable(),
     "recurrent": lambda _: Recurrent(),
     "attention": lambda _: Attention(),
-    "deep": lambda _: dense(784, *[64] * 7, 10),
-    "LSTM": lambda _: Recurrent(nn.LSTM),
 }
-HELD_OUT = ("signs, 1,024", "signs in a CNN", "2-bit units", "LSTM")
+HELD_OUT = ("signs, 1,024", "signs in a CNN")
 """Nothing was tuned on these."""

@@ -78,7 +78,7 @@ def _paths(side: int = 5) -> np.ndarray:
     return paths
 
 
-def shortest_path(per_row: bool = False) -> Problem:
+def shortest_path() -> Problem:
     """Predict, then optimise (Elmachtoub and Grigas, 2022). The score is the regret, in percent."""
     random, paths, model = np.random.default_rng(0), _paths(), dense(5, 40)
     features, mix = random.normal(size=(6000, 5)), random.binomial(1, 0.5, (40, 5))
@@ -101,7 +101,7 @@ def shortest_path(per_row: bool = False) -> Problem:
     return Problem(
         model,
         (x[:1000], costs[:1000]),
-        _reduced(lengths, per_row),
+        lengths,
         lambda: 100 * (lengths(model(x[1000:]), costs[1000:]).mean() / best - 1),
         "SPO+",
         spo_plus,
@@ -111,10 +111,8 @@ def shortest_path(per_row: bool = False) -> Problem:
 def sharpe() -> Problem:
     """Long-only weights for ten assets. The score is minus the Sharpe ratio of a NumPy backtest."""
     generator = torch.Generator().manual_seed(2)
-    normal, model = (
-        partial(torch.randn, generator=generator),
-        nn.Sequential(dense(30, 64, 10), nn.Softmax(-1)),
-    )
+    normal = partial(torch.randn, generator=generator)
+    model = nn.Sequential(dense(30, 64, 10), nn.Softmax(-1))
     x = normal(30_000, 30)
     signal = (x @ normal(30, 16) / 30**0.5).tanh() @ normal(16, 10) / 4
     returns = (
@@ -229,12 +227,10 @@ TUNED: dict[str, Callable[[], Problem]] = {
     "arm": arm,
     "arm, per row": partial(arm, per_row=True),
     "arm, noisy": partial(arm, per_row=True, noise=0.05),
-    "shortest path": shortest_path,
-    "shortest path, per row": partial(shortest_path, per_row=True),
+    "shortest path, per row": shortest_path,
     "sharpe": sharpe,
     "contrastive": contrastive,
     "L2": partial(penalised, lambda w: 1e-3 * w.square().sum()),
-    "L1": partial(penalised, lambda w: 1e-4 * w.abs().sum()),
 }
 HELD_OUT: dict[str, Callable[[], Problem]] = {
     "knapsack": knapsack,

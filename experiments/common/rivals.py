@@ -1,5 +1,6 @@
 """Ways to train that are not methods of `compare`: the guide alone, and other libraries."""
 
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,20 +13,13 @@ import torch
 from torch import Tensor, nn
 
 from examples.digits import Data
-from experiments.common import peers
 from psotrain.nn.fit import planned
 from psotrain.nn.guide.guide import Guide
 from psotrain.nn.methods.guided import Guided
 from psotrain.nn.model.losses import LossFn
-from psotrain.nn.model.network import Network
 
-EVOLUTION_BATCH = 256
-FIRST_SETTINGS: dict[str, dict[str, float]] = {
-    "SNES": {"popsize": 36, "stdev_init": 0.01, "center_learning_rate": 1.0},
-    "PGPE": {"popsize": 36, "stdev_init": 0.01, "center_learning_rate": 0.18},
-    "PolyStep": {"epsilon": 0.1, "step_radius": 3.0, "probe_radius": 2.0, "directions": 128},
-}
-_FIXED: dict[str, Any] = {"SNES": {}, "PGPE": {"stdev_learning_rate": 0.1, "optimizer": "clipup"}}
+POLYSTEP_SETTINGS = {"epsilon": 0.1, "step_radius": 3.0, "probe_radius": 2.0, "directions": 128}
+"""Those that its tuning starts from."""
 
 
 @contextmanager
@@ -41,30 +35,10 @@ def bare_guide(model: nn.Module, data: Data, loss_fn: LossFn, **options: Any) ->
         task.install(weights)
 
 
-def guide_alone(model: nn.Module, data: Data, loss_fn: LossFn, **options: Any) -> int:
-    """Take the guide's updates as they come. Return the evaluations made."""
+def guide_alone(model: nn.Module, data: Data, loss_fn: LossFn, **options: Any) -> None:
+    """Take the guide's updates as they come."""
     with bare_guide(model, data, loss_fn, **options) as guide:
-        while not guide.budget.exhausted:
-            guide.run(100)
-    return int(guide.budget.evals[0])
-
-
-@torch.no_grad()
-def evolve(name: str, model: nn.Module, data: Data, seconds: float, settings: dict) -> int:
-    """Leave the search's centre in the model, and return the evaluations made."""
-    (x, y), network, size = data, Network(model), round(settings["popsize"])
-
-    def losses(particles: torch.Tensor) -> torch.Tensor:
-        rows = torch.randint(len(x), (EVOLUTION_BATCH,))
-        return peers.vmapped(model, x[rows], y[rows], nn.functional.cross_entropy)(particles)
-
-    options = settings | _FIXED[name] | {"popsize": size + size % 2}
-    searcher = peers.evotorch_searcher(name, losses, network.read(), **options)
-    end = time.perf_counter() + seconds
-    while time.perf_counter() < end or not searcher.step_count:
-        searcher.step()
-    network.write(searcher.status["center"].clone())
-    return int(searcher.step_count * options["popsize"])
+        guide.run(sys.maxsize)
 
 
 def timed_adam(model: nn.Module, data: Data, loss_fn: LossFn, seconds: float, rate: float) -> None:

@@ -47,10 +47,8 @@ def whole_calls(rounds: int) -> Row:
 def _generations(width: int, count: int, device: torch.device) -> list[float]:
     """Return the seconds of a generation and of a plain call, in turns, and the peak megabytes."""
     torch.manual_seed(0)
-    model, rows = (
-        layers(5, width, width, 1).to(device),
-        TUNED_ON["swing_up"].rows(_AT_ONCE).to(device),
-    )
+    model = layers(5, width, width, 1).to(device)
+    rows = TUNED_ON["swing_up"].rows(_AT_ONCE).to(device)
     marks = list[float]()
 
     def plain(status: psotrain.Status) -> bool:

@@ -70,7 +70,8 @@ def autoencode(
     from psotrain.support.files import prepare_folder
     from psotrain.support.memory import require_memory
 
-    methods += ",ste" * (bits is not None and methods == DEFAULT_METHODS)
+    if bits is not None and methods == DEFAULT_METHODS:
+        methods += ",ste"
     chosen, loss = distinct_methods(split("--methods", methods)), loss.lower()
     budgets = {m.name: m.check_budget(max_evals or default_evals(m)) for m in chosen}
     depths = [None] if bits is None else [_depth(text) for text in split("--bits", bits)]

@@ -102,10 +102,8 @@ def compress(
         )
         show(0.95, "checking")
         content = container.unpack(io.BytesIO(data))
-        psnr, reached = (
-            errors(picture.pixels, decode(content))["psnr"],
-            8 * len(data) / height / width,
-        )
+        psnr = errors(picture.pixels, decode(content))["psnr"]
+        reached = 8 * len(data) / height / width
     notes = [picture.note] if picture.note else []
     if picture.changes:
         notes[0] += "; the PSNR is against the picture after that"

@@ -139,12 +139,13 @@ def _obstacle(op: Any, args: tuple, kwargs: dict, result: Any) -> str:
     if op._schema.is_mutable and any(isinstance(x, nn.Parameter) for x in tensors_in(result)):
         return "it runs one set of weights at a time, or writes to them"
     if op is _aten.index.Tensor:
-        return BRANCHES * any(x.dtype in (torch.bool, torch.uint8) for x in tensors_in(args[1]))
+        has_mask = any(x.dtype in (torch.bool, torch.uint8) for x in tensors_in(args[1]))
+        return BRANCHES if has_mask else ""
     # A repeat runs on past a guard that fails, which on a GPU may trip an assert that is fatal.
     is_guard = isinstance(result, int) and [(x.numel(), x.is_cpu) for x in given] == [(1, True)]
     has_values = not (is_guard or result is None or tensors_in(result))
     is_sized = torch.Tag.dynamic_output_shape in tags or op is _aten._pack_padded_sequence.default
-    return BRANCHES * (has_values or is_sized)
+    return BRANCHES if has_values or is_sized else ""
 
 
 def _is_dense(x: Tensor) -> bool:

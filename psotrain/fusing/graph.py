@@ -116,7 +116,8 @@ def _written(calls: list[Call], needed: set[Slot]) -> Part:
         targets = "_" if not call.writes else call.writes[0] if call.is_single else [*call.writes]
         # What an operation in place returns is seldom read, but would keep its tensor alive.
         freed = spent + sorted(set(call.writes) - used)
-        lines += [f"del {freed}"] * bool(freed)
+        if freed:
+            lines.append(f"del {freed}")
         lines.append(f"{targets!s} = {name}({', '.join(given)})  # {_name(call.function)}")
         used.update(spent)
         made.update(call.writes)

@@ -49,7 +49,8 @@ class CapturedStep:
     @property
     def note(self) -> str:
         """The words for a fallback, if there has been one."""
-        obstacle = self.obstacle or BRANCHES * (self._rest > _FIRST_REST and not self._repeats)
+        is_resting = self._rest > _FIRST_REST and not self._repeats
+        obstacle = self.obstacle or (BRANCHES if is_resting else "")
         if self.compiles and (reason := self._failure or obstacle):
             return f"{self.what} is not compiled, and runs eagerly, since {reason}."
         if obstacle:

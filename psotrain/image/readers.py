@@ -128,7 +128,7 @@ def _tiff(name: str, file: BinaryIO) -> Picture:
         _check_size(page.imagewidth * page.imagelength * -(-page.samplesperpixel // 4))
         image = Image.fromarray((picture := tiff.read_page(name, page)).pixels)
         image.getexif()[ExifTags.Base.Orientation] = int(page.tags.valueof("Orientation", 1))
-    return picture.then(np.array(_upright(image)), "later frames" * bool(frames))
+    return picture.then(np.array(_upright(image)), "later frames" if frames else "")
 
 
 def _heif(name: str, file: BinaryIO) -> Picture:

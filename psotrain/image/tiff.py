@@ -55,7 +55,7 @@ def read_page(name: str, page: Any) -> Picture:
     picture = from_samples(name, colours, full_scale and int(full_scale), page.iccprofile)
     pixels = 255 - picture.pixels if page.photometric == _WHITE_IS_ZERO else picture.pixels
     has_others = extras.shape[2] > (alpha is not None)
-    return on_a_ground(picture.then(pixels, "extra channels" * has_others), alpha)
+    return on_a_ground(picture.then(pixels, "extra channels" if has_others else ""), alpha)
 
 
 def _is_preview(tags: Any) -> bool:

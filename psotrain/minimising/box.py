@@ -41,11 +41,9 @@ class Box(Space):
         if marks.ndim > 1 or not ((marks == 0) | (marks == 1)).all():
             raise ValueError("integrality must be True or False, for all dimensions or for each")
         given = {"bounds": walls, "start": first, "x0": points, "integrality": [marks]}
-        self.dim, self.device, self.dtype = (
-            _common_dim(dim, given, hasattr(bounds, "lb")),
-            device,
-            dtype,
-        )
+        self.dim = _common_dim(dim, given, hasattr(bounds, "lb"))
+        self.device = device
+        self.dtype = dtype
 
         require_memory(30 * self.dim * dtype.itemsize, f"{self.dim:,} dimensions", device)
 
@@ -105,10 +103,8 @@ def _widened(low: Tensor, high: Tensor, is_whole: Tensor) -> tuple[Tensor, Tenso
         raise ValueError("the bounds of a dimension with integrality hold no whole number")
     first, last = low.ceil() - _NEARLY_HALF, high.floor() + _NEARLY_HALF
     # Where a float is too coarse to tell that from a half, rounding could leave the bounds.
-    first, last = (
-        first.where(first % 1 != 0.5, low.ceil()),
-        last.where(last % 1 != 0.5, high.floor()),
-    )
+    first = first.where(first % 1 != 0.5, low.ceil())
+    last = last.where(last % 1 != 0.5, high.floor())
     return first.where(is_whole, low), last.where(is_whole, high)
 
 

@@ -102,7 +102,7 @@ def compare(
         judges = {seed: split.judges(network, loss_fn, metric) for seed, split in splits.items()}
         plans = _plans(chosen, model, first.data, loss_fn, limits)
         if methods is _DEFAULT_METHODS and any(plan.solves for plan in plans.values()):
-            chosen += [Method("adam+readout")] * bool(setup.arranged(True).searched)
+            chosen += [Method("adam+readout")] if setup.arranged(True).searched else []
         for method in chosen:
             method.check_budget(max_evals)
         applicable, notes = _applicable(chosen, setup)
@@ -132,7 +132,7 @@ def compare(
                     state = map_tensors(lambda x: x.to("cpu", copy=True), model.state_dict())
                 ran = _record(report, method, seed, trained, judges[seed])
                 report.weights.setdefault(method.name, {})[seed] = state
-            shown = ran + " (auto)" * (method.name == "auto" and ran != "auto")
+            shown = f"{ran} (auto)" if method.name == "auto" and ran != "auto" else ran
             report._shown[method.name] = marked(shown, method.is_reconstructed)
         rows = limits["batch_size"] or setup.source.batch_size
         notes += [_terms(report, method, rows, aids) for method in applicable]

@@ -46,10 +46,8 @@ class Engine:
         seed: int | None,
         draws: Callable[[int, torch.device, torch.dtype], Random] = Random,
     ) -> None:
-        size, starts = (
-            algorithm.size(space.dim, particles),
-            0 if space.x0 is None else len(space.x0),
-        )
+        size = algorithm.size(space.dim, particles)
+        starts = 0 if space.x0 is None else len(space.x0)
         if particles is not None and starts > size:
             raise ValueError(f"x0 has {starts} points, which is more than particles={size}")
         size = max(size, starts)

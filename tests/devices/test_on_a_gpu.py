@@ -13,6 +13,7 @@ import psotrain
 from psotrain.nn.data.batch import Batch
 from psotrain.nn.data.opening import _Shuffling
 from psotrain.nn.model.losses import Loss
+from psotrain.nn.model.plainness import widened
 from tests.helpers import at, mlp, needs_cuda, sphere
 
 ON_EACH = pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=needs_cuda)])
@@ -73,6 +74,12 @@ def test_a_model_of_half_precision_trains_and_stays_one(algorithm, dtype, device
     assert result.best_x.cpu().equal(nn.utils.parameters_to_vector(model.parameters()).float())
     true = functional.cross_entropy(model.float()(X.to(dtype).float()), Y).item()
     assert result.best_loss == pytest.approx(true, rel=1e-2) and true < 0.5
+
+
+def test_a_buffer_that_a_move_replaces_gets_its_dtype_back():
+    with widened(model := nn.BatchNorm1d(3).bfloat16()):
+        model.running_mean = model.running_mean.clone()
+    assert model.running_mean.dtype == torch.bfloat16
 
 
 class Through(nn.Module):

@@ -57,12 +57,11 @@ def test_networks_experiment(fashion, monkeypatch):
 def test_training_experiment(fashion, tmp_path):
     from experiments import training
 
-    arguments = ["--quick", "--tasks", "fashion-error-rate,digits-sign"]
-    arguments += ["--methods", "pso-rank+guide,guide alone,pso-rank"]
+    arguments = ["--quick", "--tasks", "fashion-error-rate,digits"]
     arguments += ["--fashion-folder", str(fashion), "--out", str(tmp_path)]
     assert execute(training.app, "training", arguments) == 0
     rows = read_results(tmp_path)[0]
-    assert [row["task"][0] for row in rows] == list("fffdd") and rows[3]["score"] > 60
+    assert [row["task"][0] for row in rows] == list("ffffdddd") and rows[4]["score"] > 60
 
 
 def test_policies_experiment(tmp_path):
@@ -104,7 +103,8 @@ def test_opaque_and_planning_experiments(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(planning, "CHOICE_TASKS", dict(list(planning.CHOICE_TASKS.items())[:1]))
     monkeypatch.setattr(planning, "PART_TASKS", planning.CHOICE_TASKS)
     assert execute(planning.app, "planning", ["--quick", "--out", str(tmp_path / "b")]) == 0
-    assert "| digits-signs | guide=False |" in capsys.readouterr().out
+    shown = capsys.readouterr().out
+    assert "| digits-signs | guide=False |" in shown and " of 2 |" in shown
 
 
 def test_black_box_and_small_network_experiments(tmp_path):

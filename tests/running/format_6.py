@@ -13,3 +13,4 @@ RUNS = {name: release_4.RUNS[name] for name in ("surrogate", "evolve", "policy-s
     "ensemble": (partial(_small, algorithm="ensemble"), 5),
     "gauss-newton": (partial(_small, guide=True), 5),
 }
+RUNS |= {f"{name}-2": RUNS[name] for name in ("surrogate", "gauss-newton")}  # The guide's state 2.

@@ -112,7 +112,8 @@ class BackpropEstimator(Estimator):
             return f"autograd fails on what follows ({str(error).strip().splitlines()[0][:160]})"
         self.meter.charge(self.stage.backward_passes * self.charged_rows(watch))
         noise, sides = layer.noise, []
-        for layer.noise in (-noise, noise):  # A mirrored pair cancels the loss's curvature.
+        for side in (-1, 1):  # A mirrored pair cancels the loss's curvature.
+            layer.noise = side * noise
             drawn, which = layer.draw(watch, random.fork(0)), range(min(layer.probes, _PROBES))
             self.charge(layer, watch, len(which))
             losses = self.prober.losses(layer, watch, drawn, which, relay)

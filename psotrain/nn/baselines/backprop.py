@@ -69,12 +69,10 @@ class Descent:
     def __init__(
         self, setup: TrainingSetup, rule: Rule, budget: Budget, validation: Validation
     ) -> None:
-        self.setup, self.rule, self.budget, self.name = (
-            setup,
-            rule,
-            budget,
-            rule.kind if rule.window is None else "ste",
-        )
+        self.setup = setup
+        self.rule = rule
+        self.budget = budget
+        self.name = rule.kind if rule.window is None else "ste"
         self.parameters, self.validation = list(setup.searched.values()), validation
         self.recorder, self.steps = Recorder(), 0
         if rule.rows and setup.source.batch_size is None:

@@ -56,10 +56,8 @@ class QuasiNewton(Descent):
             part, found = differentiate(self.setup, batch)
             pairs = zip(found, network.parameters.values(), strict=True)
             flat = [(p * 0 if x is None else x.to_dense()).detach().flatten() for x, p in pairs]
-            loss, gradient = (
-                loss + part * len(batch) / rows,
-                gradient + torch.cat(flat) * len(batch) / rows,
-            )
+            loss = loss + part * len(batch) / rows
+            gradient = gradient + torch.cat(flat) * len(batch) / rows
         if loss < self.best_loss:
             self.best_loss, self.best_weights = loss, weights.detach()
         self.factor = self.factor or _FIRST_LOSS / (abs(loss) or 1)

@@ -47,10 +47,8 @@ class Scaled:
     def gradient(self, gradients: tuple[Tensor | None, ...]) -> tuple[Tensor, ...]:
         """Turn the parameters' gradients into that of `step`."""
         with torch.enable_grad():
-            moves, pairs = (
-                self.preconditioner.weights(self.step),
-                zip(self.parameters, gradients, strict=True),
-            )
+            moves = self.preconditioner.weights(self.step)
+            pairs = zip(self.parameters, gradients, strict=True)
             change = [(moves[name] * g.to_dense()).sum() for name, g in pairs if g is not None]
             return torch.autograd.grad(change, self.step)
 

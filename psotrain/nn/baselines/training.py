@@ -116,7 +116,7 @@ def _finalists(
         return [plain]
     own = {"window": plain.window, "noise": plain.noise}
     scaled, lower = pilots([own | {"scaling": scaling} for scaling in SCALINGS[1:]], make)
-    rules, whole = [plain, *[scaled] * (lower < loss)], setup.source.batch_rows
+    rules, whole = [plain, scaled] if lower < loss else [plain], setup.source.batch_rows
     if aids.rows and aids.rows < whole and name not in ("pso-bp", "perturbed"):
         small = own | {"rows": aids.rows, "share": aids.rows / whole}
         rules += [pilots([small | {"scaling": rule.scaling}], make)[0] for rule in rules]

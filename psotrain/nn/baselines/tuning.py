@@ -29,10 +29,8 @@ def tune(
     steps = min(max(_PILOT_SHARE * max_evals / first.step_cost, _MIN_STEPS), _MAX_STEPS)
 
     def pilot(rule: Rule, rate: float) -> float:
-        rule, budget = (
-            replace(rule, learning_rate=rate, share=1.0),
-            Budget(math.ceil(round(steps) * cost), None),
-        )
+        rule = replace(rule, learning_rate=rate, share=1.0)
+        budget = Budget(math.ceil(round(steps) * cost), None)
         with setup.network.preserved(), setup.network.seeded(setup.seed):
             descent = make(setup, rule, budget, Validation(setup, math.inf))
             while descent.stop_reason is None:

@@ -105,10 +105,8 @@ class CrossEntropy(OutputLoss):
         self._chances = centre.view(len(self.labels), -1).softmax(dim=1) * self._counts
         hot = functional.one_hot(self.labels.clamp(min=0), self._chances.shape[1]) * self._counts
         self.gradient = (self._chances - hot).flatten()
-        loss, misses = (
-            float(self.values(centre[None], point)),
-            (self._chances * hot).sum(dim=1) < 0.5,
-        )
+        loss = float(self.values(centre[None], point))
+        misses = (self._chances * hot).sum(dim=1) < 0.5
         is_slow = loss > (1 - _QUICK_GAIN) * self.latest
         if is_slow and (misses & self._counts[:, 0]).sum() > _FEW_ROWS * len(misses):
             self.least_damping /= 2

@@ -21,7 +21,7 @@ from psotrain.support.stored import State, placed
 from psotrain.swarm.accounting.budget import SpentError
 from psotrain.swarm.random import Random
 
-_PROPOSALS, _BIAS_SCALE, _ROUND = 5, 4.0, 4
+_PROPOSALS, _BIAS_SCALE = 5, 4.0
 _DAMPINGS, _AFTER_A_MISS, _DAMPING_RANGE = (1 / 3, 3.0), 4.0, (1e-9, 1e4)
 _RADIUS, _RADII, _RADIUS_CHECKS = 0.15, range(-7, 5), 6
 _RATE_ON_BATCHES, _AVERAGED_SHARE = 0.7, 0.1
@@ -74,10 +74,6 @@ class Ensemble(Method):
     def loss(self) -> Tensor:
         return self.task.start.new_full((1,), min(self.latest, self.best_loss))
 
-    @property
-    def can_end(self) -> bool:
-        return self.generation % _ROUND == 0
-
     def start(self, weights: Tensor) -> None:
         self.box.precondition(weights, self.tries)
         space = self.task.preconditioner
@@ -110,8 +106,9 @@ class Ensemble(Method):
             self._watch_progress(random)
 
     def candidates(self) -> list[Tensor]:
-        is_behind = self.best_loss < self.latest
-        points = [self.best] * is_behind + [self.point, self.average]
+        points = [self.point, self.average]
+        if self.best_loss < self.latest:
+            points.insert(0, self.best)
         weights = self.task.network.layout.join_each(self._weights(torch.stack(points)))
         return list(weights)
 

@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,8 @@ class Scoring:
             self.scorer = make_scorer(
                 metric, response_method=self._response(metric), greater_is_better=False
             )
-        for self.x, self.y in forms:
+        for form in forms:
+            self.x, self.y = form
             with suppress(Exception):  # Training shows the last form's error, if all have one.
                 self._score(self._outputs(target), self.everything)
                 break
@@ -66,7 +67,7 @@ class Scoring:
         if not np.isfinite(outputs).all():
             return math.inf
         lacking = self._of_other_classes(chosen)
-        with suppress(*[ValueError] * bool(len(lacking))):
+        with suppress(ValueError) if len(lacking) else nullcontext():
             if not math.isnan(score := self._score(outputs, chosen)) or not len(lacking):
                 return -score
         # Some scores need every class. So the batch gets a row of each, with no opinion on it.

@@ -44,12 +44,10 @@ class Rollouts:
         must_batch: bool,
     ) -> None:
         self.sequential, self.batched, self.noise = sequential, batched, noise
-        self.budget, self.team, self.seed, self.must_batch = (
-            run.budget,
-            run.team,
-            run.seed,
-            must_batch,
-        )
+        self.budget = run.budget
+        self.team = run.team
+        self.seed = run.seed
+        self.must_batch = must_batch
         self.count = sequential.starts.count if sequential.starts else 1
         self.obstacle, self.pairs, self._like = "", 1, run.given[:0]
         self.pool: Callable[[list], list] | None = None

@@ -44,13 +44,11 @@ class Estimator:
         self, setup: TrainingSetup, facts: Facts, stage: Stage, layers: list[ProbedLayer],
         meter: Meter, team: Team,
     ) -> None:  # fmt: skip
-        self.facts, self.stage, self.layers, self.meter, self.team = (
-            facts,
-            stage,
-            layers,
-            meter,
-            team,
-        )
+        self.facts = facts
+        self.stage = stage
+        self.layers = layers
+        self.meter = meter
+        self.team = team
         self.traits = traits = setup.traits
         surrogate = facts.surrogate if stage.follows == "surrogate" else None
         rows = surrogate[1] if surrogate else cast(RowLosses, facts.own_rows)

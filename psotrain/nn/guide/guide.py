@@ -67,11 +67,9 @@ class Guide:
         self.last = _in_units(traits, facts, stage)
         self.layers = [*map(self._layer, facts.layers)]
         for index, (layer, probes) in enumerate(zip(self.layers, stage.probes, strict=True)):
-            layer.probes, layer.decay, layer.is_chained = (
-                probes,
-                stage.decay,
-                index in stage.backprop,
-            )
+            layer.probes = probes
+            layer.decay = stage.decay
+            layer.is_chained = index in stage.backprop
             # A bias that makes up for its layer's moves can drift far, and a penalty feels that.
             layer.centres = layer.facts.is_direct and not facts.has_penalty
         self.source = self.measured = source = setup.source
@@ -103,10 +101,8 @@ class Guide:
     @property
     def left(self) -> float:
         """The share of the stage that is still to come."""
-        left, whole = (
-            self.stage.end - float(self.budget.spent[0]),
-            self.stage.end - self.stage.begin,
-        )
+        left = self.stage.end - float(self.budget.spent[0])
+        whole = self.stage.end - self.stage.begin
         return min(left / max(whole, 1e-9), 1)  # A resumed run may have been given more.
 
     @property
@@ -117,7 +113,7 @@ class Guide:
         notes = [f"Probes train {names}, since {why}." for names, why in refused]
         if (penalty := self.estimator.penalty) and (names := ", ".join(penalty.rests)):
             notes.append(f"The penalty on {names} has no usual form, and is slow to follow.")
-        return notes + [unchecked] * self.estimator.is_unchecked
+        return [*notes, unchecked] if self.estimator.is_unchecked else notes
 
     def calibrate(self) -> None:
         """Fit the probes to the model as it now is, if the budget can pay for that."""

@@ -114,10 +114,8 @@ class ProbedLayer(ABC):
             torch.linalg.vector_norm(d).square() / max(d.numel(), 1) for d in directions
         ]
         if not self.first_moments:
-            self.first_moments, self.second_moments = (
-                [torch.zeros_like(d) for d in directions],
-                second_moments,
-            )
+            self.first_moments = [torch.zeros_like(d) for d in directions]
+            self.second_moments = second_moments
         share = max(1 - memory, 1 / count)
         self.second_moments = [
             e.lerp(new, share) for e, new in zip(self.second_moments, second_moments, strict=True)

@@ -60,10 +60,8 @@ class Prober:
             with self.network.calls.batched(min(at_once, which.stop - start)):
                 found = self._outputs(watch, changes, layer.is_batched, relay)
             if relay is None:
-                outputs, base = (
-                    move_rows(found, self.axes, 1),
-                    move_rows(watch.output, self.axes, 0),
-                )
+                outputs = move_rows(found, self.axes, 1)
+                base = move_rows(watch.output, self.axes, 0)
                 with self.seeded():
                     found = self.rows(outputs, watch.batch.targets, base)
             parts.append(found)
@@ -76,10 +74,8 @@ class Prober:
         first = min((key for key in changes if isinstance(key, int)), default=-1)
         if is_batched and (found := self._on_tape(watch, changes, first, relay)) is not None:
             return found
-        parameters, earlier = (
-            self.network.parameters,
-            {i: x.z for i, x in enumerate(watch.calls[: max(first, 0)])},
-        )
+        parameters = self.network.parameters
+        earlier = {i: x.z for i, x in enumerate(watch.calls[: max(first, 0)])}
         before = {key: parameters[key].clone() for key in changes if isinstance(key, str)}
 
         def forward(one: Changes) -> Output:

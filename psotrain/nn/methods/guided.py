@@ -45,7 +45,7 @@ class Guided(SwarmMethod[DataTask]):
         validation: Its own, if it follows a surrogate. `reported` is then the user's loss.
     """
 
-    format = ("guide", 1)
+    format = ("guide", 2)
     stored = ("round", "batch", "standing", "origin", "moves", "reported")
     description = ()
 

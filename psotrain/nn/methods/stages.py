@@ -43,8 +43,7 @@ class Stages(Method):
         self.format = ("stages", 1, *self.first.format, choices.findings)
         if isinstance(self.first, Guided):
             task.validation.every = GENERATIONS
-        share = choices.stages[0].holds_out
-        self.held_out = HeldOut(task, share) if share else None
+        self.held_out = self._new_held_out()
         self._has_begun, self._fallback = False, choices.fallback
         self._stored: tuple[object, list[State]] = None, []
 
@@ -128,12 +127,11 @@ class Stages(Method):
 
     def restore(self, state: State) -> None:
         stages = tuple(Stage(**each) for each in state["stages"])
-        self.choices = replace(self.choices, stages=stages, changes=tuple(state["changes"]))
-        self.choices = replace(
-            self.choices, fallback=self._fallback if state["may fall back"] else None
-        )
+        fallback, changes = self._fallback if state["may fall back"] else None, state["changes"]
+        self.choices = replace(self.choices, stages=stages, changes=(*changes,), fallback=fallback)
         self.has_learnt = state["has learnt"]
-        if self.held_out and state["held out"]:
+        self.held_out = self._new_held_out()
+        if self.held_out:
             self.held_out.record = placed(state["held out"], self.task.network.device)
         self.stage, self.handed_over = state["stage"], state["handed over"].to(self.task.start)
         if stages[self.stage].is_plain and self._key not in self._made:
@@ -167,6 +165,10 @@ class Stages(Method):
     def _key(self) -> tuple[int, Stage]:
         return self.stage, self.choices.stages[self.stage]
 
+    def _new_held_out(self) -> HeldOut | None:
+        share = self.choices.stages[0].holds_out
+        return HeldOut(self.task, share) if share else None
+
     def _method_of_stage(self) -> Method:
         if self._key not in self._made:
             self._made[self._key] = self.make(self.choices.stages[self.stage], not self.stage)
@@ -196,7 +198,7 @@ class Stages(Method):
             before, after = map(self.task.validation.judge, (self.task.start, best))
             if self.task.stall(best, before, after):
                 return "the first way had learnt nothing", best
-        if self.held_out is None or self.stage or not self.method.can_end:
+        if self.held_out is None or self.stage or self.task.history.length % GENERATIONS:
             return None
         if (earlier := self.held_out.best_if_overfitted(self._best)) is None:
             return None

@@ -70,8 +70,9 @@ class Loss(Calls):
         if self.given is None or _kind(self.given, output, target) in ("mse", "mae"):
             return target
         given, forms = self._function, target_forms(target) if self._form is None else [target]
-        ways = [_on(_on_host, given)] * (not target.is_cpu) + [_on(_as_array, given)]
-        for self._function, tried in product((given, *ways), forms):
+        converters = (_as_array,) if target.is_cpu else (_on_host, _as_array)
+        for function, tried in product((given, *(_on(x, given) for x in converters)), forms):
+            self._function = function
             with suppress(Exception), warnings.catch_warnings(action="ignore"):
                 self.call((None, *map_tensors(torch.clone, (output, (tried, *extras)))))
                 self.is_on_host = self._function is not given and not target.is_cpu
@@ -111,10 +112,8 @@ class Loss(Calls):
         count, target = len(outputs), tile.target
         if self.kind == "cross-entropy":
             # The reshape mends a batch of one row, which a model's `squeeze` leaves no axis for.
-            classes_first, labels = (
-                outputs.reshape(count, len(target), -1).mT,
-                target.expand(count, -1),
-            )
+            classes_first = outputs.reshape(count, len(target), -1).mT
+            labels = target.expand(count, -1)
             return functional.cross_entropy(classes_first, labels, reduction="none").sum(1) / terms
         outputs, order = outputs.reshape(-1, *target.shape), 2 if self.kind == "mse" else 1
         if outputs.stride(1) == 1:  # The rows run fastest, as the tuned paths leave them.

@@ -26,6 +26,7 @@ class Options:
         backprop: Whether the guide may use the chain rule.
         asked: The words for whatever settled `guide`.
         may_switch: Whether the caller named no algorithm, so that another may take its place.
+        is_open: Whether the caller left the whole choice open, so that a plan may fall back.
         ensemble: Whether the ensemble runs.
         max_evals: No more than `max_calls`.
         keeps_batches: Whether the data's batches are settled, even if that is all the rows.
@@ -33,6 +34,7 @@ class Options:
 
     algorithm: Algorithm = field(default_factory=PSORank)
     may_switch: bool = True
+    is_open: bool = False
     guide: bool | None = None
     backprop: bool = False
     ensemble: bool | None = False
@@ -59,11 +61,9 @@ def read_options(
     given: Mapping[str, Any], budget: Budget, earlier: State, max_calls: int | None
 ) -> Options:
     """`given` holds the arguments of `fit`, and `earlier` the identity of a run that it resumes."""
-    (algorithm, helper), guide, readout = (
-        split_name(given["algorithm"]),
-        given["guide"],
-        given["readout"],
-    )
+    (algorithm, helper) = split_name(given["algorithm"])
+    guide = given["guide"]
+    readout = given["readout"]
     settings, subspace = GuideSettings(), given["subspace"]
     if subspace is not None:
         subspace = checks.count("subspace", subspace, least=0)
@@ -97,6 +97,7 @@ def read_options(
     return Options(
         algorithm=recall(PSO_RANK if algorithm == "auto" else algorithm, earlier, not box),
         may_switch=algorithm == "auto" and not earlier,
+        is_open=is_open,
         guide=None if guide == "auto" else bool(guide),
         backprop=guide == "backprop",
         ensemble=ensemble,

@@ -25,17 +25,22 @@ def make_plan(facts: Facts, options: Options) -> Choices:
     warning = _cost_of_fallback(facts, options) if is_slow else ""
     base = Choices(algorithm=options.algorithm, warning=warning)
     choices = rules.choose(facts, options, base, why)
-    is_open = options.ensemble is None and rules is not swarm_rules
-    if why == _beyond_one_equation(facts, options) and is_open:
-        choices = guide_rules.guarded(facts, options, choices)
-    elif is_open and not (choices.fallback or options.box or choices.stages[1:]):
-        last_resort = Stage(words="the swarm searches all weights on your loss.")
-        choices = replace(choices, fallback=last_resort)
+    if options.is_open and rules is not swarm_rules and not options.box:
+        choices = _with_fallback(facts, options, choices)
     choices = replace(choices, notes=_notes(facts, options, choices.stages[0]) + choices.notes)
     choices = _with_time_to_close(choices, Sizes(facts, options).last_passes, options.max_seconds)
     # The default budget is for a caller who gave no limit, unless one evaluation does it all.
     is_limited = (options.max_evals or options.max_seconds) and choices.max_evals != 1
     return replace(choices, max_evals=options.max_evals) if is_limited else choices
+
+
+def _with_fallback(facts: Facts, options: Options, choices: Choices) -> Choices:
+    if choices.fallback or choices.stages[1:]:
+        return choices
+    why = choices.stages[0].ensemble and not _hindrance(facts) and _disadvantage(facts, options)
+    if why == _beyond_one_equation(facts, options) != "":
+        return guide_rules.guarded(facts, options, choices)
+    return replace(choices, fallback=Stage(words="the swarm searches all weights on your loss."))
 
 
 def _with_time_to_close(choices: Choices, needed: float, allowed: float | None) -> Choices:
@@ -126,10 +131,8 @@ def _cost_of_fallback(facts: Facts, options: Options) -> str:
 
 
 def _notes(facts: Facts, options: Options, stage: Stage) -> tuple[str, ...]:
-    is_guided, probed = (
-        bool(stage.follows),
-        (x for i, x in enumerate(facts.layers) if i not in stage.backprop),
-    )
+    is_guided = bool(stage.follows)
+    probed = (x for i, x in enumerate(facts.layers) if i not in stage.backprop)
     slow = next((layer.names for layer in probed if layer.kind == "weights" and is_guided), ())
     is_spread = bool(stage.ensemble) and facts.evaluator == "loop"
     are_workers_idle = options.workers > 1 and facts.is_traceable and not is_spread

@@ -45,18 +45,18 @@ def minibatches(facts: Facts, options: Options) -> int | None:
 def _search(facts: Facts, options: Options, solved: tuple[str, ...], why: str) -> Stage:
     names, directions = _subspace(facts, options, solved)
     words = "the swarm searches all weights on your loss"
-    words += ", but for the last layer, which least squares solves" * bool(solved)
-    words += f", with {', '.join(names)} along {directions} directions at a time" * bool(names)
+    if solved:
+        words += ", but for the last layer, which least squares solves"
+    if names:
+        words += f", with {', '.join(names)} along {directions} directions at a time"
     words += f". There is no guide, because {why}."
     return Stage(words=words, subspace=names, directions=directions * bool(names))
 
 
 def _subspace(facts: Facts, options: Options, solved: tuple) -> tuple[tuple[str, ...], int]:
     """By default, the layers that are wide enough for a moving subspace to pay."""
-    given, widths = (
-        options.subspace,
-        {n: x for n, x in facts.linear_inputs.items() if n not in solved},
-    )
+    given = options.subspace
+    widths = {n: x for n, x in facts.linear_inputs.items() if n not in solved}
     if given is None:
         wide = (
             n for n, x in widths.items() if x >= _WIDE_INPUTS and facts.sizes[n] >= _WIDE_WEIGHTS

@@ -25,7 +25,7 @@ class Choice(NamedTuple):
 def last_choice(run: Run, trainer: Trainer) -> Choice:
     """Judge the first, the given, the best and the latest weights anew. The earlier win a tie."""
     task = trainer.task
-    finalists = [task.start, *[run.given] * bool(run.file.earlier)]
+    finalists = [task.start, run.given] if run.file.earlier else [task.start]
     if trainer.has_reached_target:
         finalists = []
     present = [] if trainer.has_reached_target else trainer.candidates()

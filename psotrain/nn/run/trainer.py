@@ -49,15 +49,9 @@ class Trainer:
             return None
         limit = self._limit or self.budget.exhausted
         if limit == "max_evals":
-            is_calls = (
-                self.task.network.calls.left
-                <= (self.budget.max_evals or math.inf) - self.budget.evals[0]
-            )
-            return (
-                "max_calls"
-                if is_calls and self.task.network.calls.limit < math.inf
-                else f"max_{self.unit}"
-            )
+            calls, evals = self.task.network.calls, self.budget.max_evals or math.inf
+            is_calls = calls.limit < math.inf and calls.left <= evals - self.budget.evals[0]
+            return "max_calls" if is_calls else f"max_{self.unit}"
         return limit or (self.method.stop_reason if self._search else None)
 
     @property
@@ -149,7 +143,8 @@ class Trainer:
         vars(task.selection).update(best)
         if has_changed:
             task.selection.loss = task.selection.reached = math.inf
-        for weights in (*[best["weights"]] * has_changed, *map(task.completed, present)):
+            present = [best["weights"], *present]
+        for weights in map(task.completed, present):
             task.selection.offer(weights, task.score(weights), len(state["history"]["losses"]))
         notes = *state["notes"], _CHANGED if has_changed else _OUTDATED if present else ""
         return state | {"best": vars(task.selection).copy(), "method": None, "notes": notes}

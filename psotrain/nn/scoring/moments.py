@@ -53,10 +53,8 @@ class Moments:
                 sums = [total.to(energy.dtype) for total in sums]
             sums = [a.add_(b) for a, b in zip(sums, parts, strict=True)] if sums else parts
         gram, cross, total = sums
-        cross, total = (
-            cross.unflatten(1, gram.shape[:2]).transpose(0, 1),
-            total.view(len(gram), 1, -1),
-        )
+        cross = cross.unflatten(1, gram.shape[:2]).transpose(0, 1)
+        total = total.view(len(gram), 1, -1)
         return cls(
             batch.target.numel() // layer.out_features, gram, cross, total, target_mean, energy
         )

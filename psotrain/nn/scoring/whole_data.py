@@ -83,7 +83,8 @@ def gather_statistics(traits: ModelTraits, source: Source, seed: int) -> None:
             others = _other_averages(traits, norms)
             for index, batch in enumerate(batch for batch in parts if len(batch) > 1):
                 run(batch)
-                some += [batch] * bool(others and index % stride == 0)
+                if others and index % stride == 0:
+                    some.append(batch)
                 if len(some) > 2 and sum(map(len, some)) > _ROWS_FOR_AVERAGES:
                     some, stride = some[::2], 2 * stride
             if some:

@@ -23,10 +23,8 @@ class HeldOut:
 
     def __init__(self, task: DataTask, share: float) -> None:
         seen, held = split(task.setup.source.sample, share, task.seed)
-        self.task, self.parts = (
-            task,
-            [*map(task.setup.traits.aligned, (held, seen[:_ROWS_TO_CHECK]))],
-        )
+        self.task = task
+        self.parts = [*map(task.setup.traits.aligned, (held, seen[:_ROWS_TO_CHECK]))]
         self.record = 0, 0.0, math.inf, 0, task.start
 
     def best_if_overfitted(self, weights: Tensor) -> Tensor | None:

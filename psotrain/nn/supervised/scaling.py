@@ -30,10 +30,8 @@ def rescaled(setup: TrainingSetup, start: Weights, score: Score, last: nn.Linear
 
     `last` is the layer whose outputs are in the units of the targets, if there is one.
     """
-    weights, name_of = (
-        for_raw_inputs(start, setup.layer_inputs, setup.data_layers),
-        setup.network.name_of,
-    )
+    weights = for_raw_inputs(start, setup.layer_inputs, setup.data_layers)
+    name_of = setup.network.name_of
     if last is not None:
         target = setup.traits.sample.target
         weights = for_raw_targets(weights, name_of(last.weight), name_of(last.bias), target)

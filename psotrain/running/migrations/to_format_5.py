@@ -39,10 +39,8 @@ def _from_2(content: State) -> State:
             {key: x for key, x in site.items() if key not in afresh} for site in guide["sites"]
         ]
         phase["guide"] = guide | {"sites": sites}
-        probes, rows = (
-            tuple(site["probes"] for site in sites),
-            identity["guide batch size"] or 2**62,
-        )
+        probes = tuple(site["probes"] for site in sites)
+        rows = identity["guide batch size"] or 2**62
         guided = {"probes": probes, "batch_size": rows, "rate": 0.03}
         stages = [{"words": "the guide follows your loss.", "follows": "own rows"} | guided]
     if polished is not None:

@@ -63,7 +63,7 @@ class Analysis:
                 totals[rival][outcome] += 1
             lines.append([function, *cells.values()])
         counts = ["/".join(map(str, total)) for total in totals.values()]
-        last = [["+/=/-", "", *counts]] * bool(counts)
+        last = [["+/=/-", "", *counts]] if counts else []
         return Table(["function", *self.algorithms], lines + last, bold=bold)
 
     def pairwise(self) -> Table:

@@ -237,3 +237,13 @@ def test_the_estimators_and_compare_take_it():
     rows = psotrain.compare(mlp(2, 8, 1), (X, Y), nn.MSELoss(), methods, 1, max_evals=600).rows
     assert [row["ran"] for row in rows] == methods
     assert all(row["loss"] < 1e-3 and row["evals"] <= 600 for row in rows)
+
+
+def test_it_goes_on_after_any_number_of_stalls():
+    x = torch.randn(30, 1)
+    data = x, 2 * x + torch.randn(30, 1)
+    result = psotrain.fit(nn.Linear(1, 1), data, nn.MSELoss(), algorithm="ensemble", max_evals=6000)
+    best = torch.linalg.lstsq(ones := torch.cat([x, 0 * x + 1], dim=1), data[1]).solution
+    least = float((ones @ best - data[1]).square().mean())
+    assert result.best_loss == pytest.approx(least, rel=1e-4)
+    assert result.generations > 64 * 9  # So many stalls once overflowed an integer.

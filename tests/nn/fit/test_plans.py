@@ -151,3 +151,11 @@ def test_so_does_one_that_has_learnt_only_the_mean():
     nn.init.constant_(model[0].bias, -1e6).requires_grad_(False)
     with pytest.warns(RuntimeWarning, match="the same output for every row"):
         fit(model, (x, x[:, :1] + 2), MSE, readout="search", max_evals=400, seed=0)
+
+
+def test_a_small_budget_takes_parts_of_a_loaders_large_batches():
+    """Only the last rows of each batch show the second class."""
+    x, y = torch.randn(512, 6), (torch.arange(512) >= 384).long()
+    x[:, 0] += 6 * y
+    result = fit(mlp(6, 128, 2), DataLoader(TensorDataset(x, y), 512), CE, max_evals=150, seed=0)
+    assert result.method == "pso-rank+guide" and result.best_loss < 0.05

@@ -8,7 +8,7 @@ from torch import nn
 import psotrain
 from psotrain.nn.fit import planned
 from psotrain.nn.planning.settings import GuideSettings
-from tests.helpers import mlp
+from tests.helpers import at, mlp
 
 
 class Arm(nn.Module):
@@ -80,3 +80,45 @@ def test_few_noisy_rows_are_not_learnt_by_heart():
 
 def test_wide_layers_keep_the_first_order_step():
     assert "Gauss-Newton" not in str(psotrain.explain(mlp(2, 128, 2), rows(), nn.MSELoss()))
+
+
+class Recurrent(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.cell, self.last = nn.GRU(1, 4, batch_first=True), nn.Linear(4, 2)
+
+    def forward(self, x):
+        return self.last(self.cell(x[..., None])[0][:, -1])
+
+
+@pytest.mark.parametrize(
+    ("make", "outputs", "why"),
+    [
+        (lambda: mlp(5, 12, 8), 8, "many outputs"),
+        (lambda: mlp(5, 12, 2).insert(1, nn.BatchNorm1d(12)), 2, "statistics"),
+        (Recurrent, 2, "recurrent"),
+    ],
+)
+def test_the_ensemble_takes_over_where_one_equation_for_a_row_says_too_little(make, outputs, why):
+    x, y = rows(200, inputs=5)
+    data = x, y.repeat(1, outputs // 2)
+    plan = psotrain.explain(make(), data, nn.MSELoss())
+    assert plan.method == "ensemble" and why in str(plan)
+    assert psotrain.explain(make(), data, nn.MSELoss(), max_evals=300).method == "pso-rank+guide"
+
+
+def test_and_hands_back_once_it_learns_noise_by_heart_even_in_a_resumed_run(tmp_path):
+    def run(**options):
+        torch.manual_seed(0)
+        model = mlp(5, 24, 6)
+        return model, psotrain.fit(model, data, nn.MSELoss(), max_evals=2400, seed=0, **options)
+
+    (x, y), (fresh, truth) = rows(60, inputs=5), rows(500, inputs=5)
+    data = x, y.repeat(1, 3) + 0.3 * torch.randn(60, 6)
+    (model, result), (unguarded, _) = run(), run(algorithm="ensemble")
+    errors = [(m(fresh) - truth.repeat(1, 3)).detach().square().mean() for m in (model, unguarded)]
+    assert "by heart" in str(result.plan) and errors[0] < errors[1] / 2
+    for generation in (6, 40):
+        path = tmp_path / f"{generation}.pt"
+        run(checkpoint=path, callback=at(generation))
+        assert run(checkpoint=path)[1].best_x.equal(result.best_x)

@@ -78,10 +78,8 @@ def _probed_layers(
         for index, call in enumerate(watch.calls):
             calls_of[call.key].append(index)
     for indices in calls_of.values():
-        call, pairs = (
-            watch.calls[indices[0]],
-            [tuple(x.calls[i].z for x in (watch, *others)) for i in indices],
-        )
+        call = watch.calls[indices[0]]
+        pairs = [tuple(x.calls[i].z for x in (watch, *others)) for i in indices]
         axis, latent = find_row_axis(pairs, _ROWS), _latent_weight(call, parameters)
         if axis is None or latent is None:
             strays |= call.weights | call.biases

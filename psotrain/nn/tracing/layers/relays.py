@@ -25,6 +25,6 @@ def with_relays(traits: ModelTraits, layers: tuple[LayerFacts, ...]) -> tuple[La
             with Replay(watch, {index: watch.calls[index].z}, {}):
                 held = network.run(watch.batch.inputs)
         pairs = zip(tensors_in(held), tensors_in(watch.output), strict=True)
-        return "relayed" * all(nearly_equal(a * 1.0, b * 1.0) for a, b in pairs)
+        return "relayed" if all(nearly_equal(a * 1.0, b * 1.0) for a, b in pairs) else ""
 
     return tuple(replace(layer, role="head" if layer is head else role(layer)) for layer in layers)
