@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import Annotated
 from unittest import mock
 
+import torch
 import typer
 
 from experiments.common.tasks import run_tasks
@@ -19,6 +20,7 @@ from experiments.speed import (
     credit,
     episodes,
     generations,
+    graphs,
     guide,
     loops,
     models,
@@ -53,6 +55,7 @@ def main(
         "neurons": partial(credit.neurons, rounds, target),
         "models": partial(models.evaluations, rounds, target),
         "generation": partial(generations.autoencoder, rounds, target, peers),
+        "graphs": partial(graphs.whole_calls, rounds, target),
         "runs": partial(generations.many_runs, rounds, target, peers),
         "pycma": partial(generations.beside_pycma, rounds, target, peers),
         "scaling": partial(scaling.tenfold, rounds, target),
@@ -65,7 +68,10 @@ def main(
         "codec": codec.compress_and_decompress,
     }
     chosen = [checks.one_of("part", part, makers) for part in split("--parts", parts)]
+    chosen = [part for part in chosen if part != "graphs" or target.type == "cuda"]
     machine = "{processor}, {cores} cores, {threads} threads, torch {torch}".format(**environment())
+    if target.type == "cuda":
+        machine = f"{torch.cuda.get_device_name(target)}, with {machine}"
     tasks = (({"part": part, "machine": f"{target}: {machine}"}, makers[part]) for part in chosen)
     # An empty cache, so that compiling takes what it does the first time.
     with TemporaryDirectory() as cache, mock.patch.dict(os.environ, TORCHINDUCTOR_CACHE_DIR=cache):

@@ -16,6 +16,7 @@ HEADINGS = {
     "episodes": "Policies",
     "ranks": "Processes",
     "codec": "Compression",
+    "graphs": "CUDA graphs",
 }
 Cell = str | float | None
 
@@ -25,11 +26,16 @@ def measured(title: str, header: Sequence[str], cells: Sequence[Sequence[Cell]])
 
 
 def tables(rows: list[Row]) -> str:
-    machines = " and ".join(dict.fromkeys(row["machine"] for row in rows))
-    blocks = [f"Made by `python -m experiments.speed`, on {machines}."]
+    machines = dict.fromkeys(row["machine"] for row in rows)
+    return "\n".join(_of(x, [row for row in rows if row["machine"] == x]) for x in machines)
+
+
+def _of(machine: str, rows: list[Row]) -> str:
+    place = "the CPU" if machine.startswith("cpu") else "a GPU"
+    blocks = [f"## On {place}", f"Made by `python -m experiments.speed`, on {machine}."]
     ordered = sorted(rows, key=lambda row: list(HEADINGS).index(row["part"]))
     for heading, group in groupby(ordered, lambda row: HEADINGS[row["part"]]):
-        blocks.append(f"## {heading}")
+        blocks.append(f"### {heading}")
         for row in group:
             cells = [list(map(_shown, line)) for line in row["cells"]]
             blocks += [row["title"], Table(row["header"], cells).markdown()]

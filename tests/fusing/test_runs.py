@@ -102,7 +102,6 @@ STAY_EAGER = {
     **dict.fromkeys(["ccpso2", "fpso", "ipso"], "other things as the run goes on"),
     **dict.fromkeys(["cma-es", "pso-rank+cma"], "reads values into Python"),
     "olpso": "depends on the values",
-    "tpso": "something else each time",
 }
 
 

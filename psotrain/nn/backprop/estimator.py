@@ -120,7 +120,9 @@ class BackpropEstimator(Estimator):
             foretold = layer.linear_losses(watch, gradient[layer], drawn.changes(slice(len(which))))
             sides.append((losses if foretold.shape[1] > 1 else losses.sum(1, True), foretold))
         found, foretold = ((b - a).nan_to_num(0, 0, 0) for a, b in zip(*sides, strict=True))
-        if found.abs().max() <= 1e-5 * sides[0][0].nan_to_num(0, 0, 0).abs().max():
+        # A loss that has fallen to nothing is still a difference of terms of about unit size.
+        size = sides[0][0].nan_to_num(0, 0, 0).abs().max().clamp(min=0.1 if self._checked_at else 0)
+        if found.abs().max() <= 1e-5 * size:
             return ""  # The probes show nothing but rounding.
         agreement, doubt = _correlation(found, foretold)
         if agreement + 3 * doubt < _LEAST_AGREEMENT[layer.is_non_smooth]:

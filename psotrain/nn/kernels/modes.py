@@ -89,6 +89,8 @@ class Unrolling(TorchFunctionMode):
         if not all(issubclass(kind, Tensor) for kind in types):
             return NotImplemented  # Such as a quantised tensor, which then calls torch itself.
         if not self.is_exact and (inner := spelled_out(function, args)):
+            if any(kind is not Tensor and "__torch_function__" in vars(kind) for kind in types):
+                return NotImplemented  # Such as a causal bias, which holds no values.
             with self:
                 return inner(*args, **kwargs or {})
         # Half precision would drown a probe, and a replay would run outside the model's autocast.

@@ -22,10 +22,11 @@ _ENDLESS, _NUMBERS_TO_KEEP = 20_000, 2**16
 
 @dataclass(frozen=True)
 class Limits:
-    """Episodes are cut after so many `steps` or `seconds`."""
+    """Episodes are cut after so many `steps` or `seconds`. Returns up to `mark` are noted."""
 
     steps: float = math.inf
     seconds: float = math.inf
+    mark: int = 1
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,8 @@ class Episodes:
     """One entry for each episode, but for a sample of the observations."""
 
     returns: np.ndarray
-    first: np.ndarray
-    """The reward of the first step."""
+    early: np.ndarray
+    """The returns up to the limits' mark."""
     lengths: np.ndarray
     is_cut: np.ndarray
     observations: np.ndarray
@@ -53,8 +54,16 @@ class Episodes:
         """Minus the returns. An episode that gave NaN or infinity counts as the worst."""
         return failures_as_worst(torch.from_numpy(-self.returns)).numpy()
 
+    @property
+    def agreement(self) -> float:
+        """How well pairs' early differences foretell their later ones, if all were as long."""
+        early, late = (x[::2] - x[1::2] for x in (self.early, self.returns - self.early))
+        if np.ptp(self.lengths) or not (early.any() and late.any()):
+            return 0.0
+        return float(early @ late / np.linalg.norm(early) / np.linalg.norm(late))
+
     def in_order(self, order: np.ndarray) -> "Episodes":
-        each = self.returns, self.first, self.lengths, self.is_cut
+        each = self.returns, self.early, self.lengths, self.is_cut
         return Episodes(*(x[order] for x in each), observations=self.observations)  # type: ignore[misc]
 
 
@@ -89,7 +98,7 @@ class Rollout:
         # In older gymnasium, other vectors of the same class overwrite this one's metadata.
         mode = getattr(vector.unwrapped, "autoreset_mode", vector.metadata.get("autoreset_mode"))
         must_reset = getattr(mode, "name", "") == "DISABLED"
-        returns, first, lengths = np.zeros(len(slots)), np.zeros(len(slots)), 0 * slots
+        returns, early, lengths = np.zeros(len(slots)), np.zeros(len(slots)), 0 * slots
         seed = [seeds[slot] for slot in slots] if self.takes_seeds else seeds[0]
         observations, kept, stride, step = self._called(vector.reset, 0, seed=seed)[0], [], 1, 0
         while is_live.any() and step < limits.steps and (not step or time.monotonic() < deadline):
@@ -108,11 +117,11 @@ class Rollout:
             observations, *outcome, _ = self._called(vector.step, step := step + 1, actions)
             rewards, *ends = map_tensors(lambda x: x.numpy(force=True), outcome)
             returns += np.where(is_live, rewards, 0)
-            first, lengths = returns.copy() if step == 1 else first, lengths + is_live
+            early, lengths = returns.copy() if step <= limits.mark else early, lengths + is_live
             is_live = is_live & ~(has_ended := np.logical_or(*ends)) & np.isfinite(returns)
             if must_reset and has_ended.any():
                 observations = vector.reset(options={"reset_mask": has_ended})[0]
-        found = returns, first, lengths, is_live
+        found = returns, early, lengths, is_live
         return Episodes(*(x[:count] for x in found), observations=np.concatenate(kept))  # type: ignore[misc]
 
     def _rows(self, observations: Any, step: int) -> np.ndarray:

@@ -60,17 +60,19 @@ class RolloutPool:
             if self.processes and not isinstance(found := self.processes([None])[0], Lost):
                 rollout.environments.size, rollout.environments.note = found
 
-    def play(self, weights: Tensor, seeds: np.ndarray) -> Episodes:
-        """Return episodes that have ended."""
+    def play(
+        self, weights: Tensor, seeds: np.ndarray, horizon: float = math.inf, mark: int = 1
+    ) -> Episodes:
+        """Return episodes that have ended, or have reached the horizon."""
         budget, affordable = self.budget, math.inf
         if budget.max_evals is not None:
             affordable = budget.left // len(seeds)
         if affordable < 1:
             raise SpentError("max_evals")
         seconds = (budget.max_seconds or math.inf) - budget.spare_seconds - budget.clock
-        found = self.freely(weights, seeds, Limits(affordable, seconds))
+        found = self.freely(weights, seeds, Limits(min(affordable, horizon), seconds, mark))
         budget.charge(int(found.lengths.sum()))
-        if len(cut := found.lengths[found.is_cut]):
+        if len(cut := found.lengths[found.is_cut & (found.lengths < horizon)]):
             raise SpentError("max_evals" if cut.min() == affordable else "max_seconds")
         return found
 

@@ -26,6 +26,7 @@ _PAIRS, _UPDATES = (8, 32), 300
 _CHECK_EPISODES, _FRESH_EPISODES, _RIVALS = 4, 20, 16
 _CHECK, _LAST_CHOICE, _TARGET, _RESULT = range(4)
 """What episodes are played for, beside training. Each has seeds of its own."""
+_SHORT_SHARE, _SHORT_GENERATIONS, _LEAST_AGREEMENT = 0.25, 8, 0.45
 _CHOICE_SHARE, _MAX_TO_CHOOSE = 0.03, 80
 _BONUS_SHARE, _GRACE_SECONDS, _ALL_FAILED = 0.98, 1.0, 1e30
 _STORED = ("length", "bonus", "checked_at", "latest", "lowest", "is_fresh")
@@ -43,6 +44,7 @@ class GymTask(LoopTask):
     Attributes:
         length: The mean length of the latest whole episodes.
         bonus: The reward for a step in which the policy does nothing.
+        shorts: The generations of mirrored pairs to come whose episodes are cut short.
         is_fresh: Whether the search began anew, and not from the weights that it was given.
     """
 
@@ -55,7 +57,7 @@ class GymTask(LoopTask):
         self.unused = tuple(sorted(self.normalisation.unused))
         self.target = -math.inf if run.options.target is None else -run.options.target
         self.about = f"{len(self.start):,} weights and {self.environments.name}"
-        self.length, self.bonus, self.is_fresh = math.inf, 0.0, False
+        self.length, self.bonus, self.is_fresh, self.shorts = math.inf, 0.0, False, 0
         self._seen, self._fresh_episodes = list[Episodes](), _FRESH_EPISODES
 
     @property
@@ -87,7 +89,7 @@ class GymTask(LoopTask):
 
     @scaling.setter
     def scaling(self, sums: State) -> None:
-        self.normalisation.sums = sums
+        self.normalisation.sums, self.shorts = sums, 0
         self.preconditioner = self.normalisation.preconditioner()
 
     @property
@@ -108,7 +110,7 @@ class GymTask(LoopTask):
         probes, size = noises[:, None] * random.normal(*centres.shape), 2 * self.group
         points = torch.stack([centres + probes, centres - probes], 1).flatten(0, 1)
         seeds = random.integers(TRAINING_SEEDS, len(points) // size).numpy(force=True).repeat(size)
-        self._observe(found := self._train_on(self._weights(points), seeds))
+        self._observe(found := self._play_pairs(self._weights(points), seeds))
         costs = self._costs(found, min((1 - float(self.budget.spent[0])) / LAST_SHARE, 1))
         return points.new_tensor(costs - costs[0]).view(1, -1, 2), lambda shares: shares @ probes
 
@@ -125,7 +127,7 @@ class GymTask(LoopTask):
         if not np.isfinite([*given.returns, *idle.returns]).any():
             raise ValueError("the environment or the policy gave NaN or infinity in every episode")
         # Its first step counts too, since an idle body may lose some of the bonus by falling.
-        self.bonus = max(_median(idle.returns / idle.lengths), _median(idle.first))
+        self.bonus = max(_median(idle.returns / idle.lengths), _median(idle.early))
         self.length, self.is_fresh = float(idle.lengths.mean()), True
         if given.costs.mean() < idle.costs.mean() and self.selection.reached > self.target:
             points = self.random.normal(_RIVALS, len(weights)) / 2
@@ -193,13 +195,17 @@ class GymTask(LoopTask):
         return "nothing has beaten the policy's own weights" if weights.equal(self.start) else ""
 
     def state(self) -> State:
-        return {key: getattr(self, key) for key in _STORED} | self.normalisation.state()
+        return {key: getattr(self, key) for key in self._stored} | self.normalisation.state()
 
     def restore(self, state: State) -> None:
-        vars(self).update({key: state[key] for key in _STORED}, _seen=[])
+        vars(self).update({key: state[key] for key in self._stored}, _seen=[])
         self.normalisation.restore(state)
         self._hold_back()
         self.preconditioner = self.normalisation.preconditioner()
+
+    @property
+    def _stored(self) -> tuple[str, ...]:
+        return (*_STORED, "shorts") if self.is_guided else _STORED
 
     def _weights(self, points: Tensor) -> Tensor:
         return self.network.layout.join_each(self.preconditioner.weights(points))
@@ -209,8 +215,18 @@ class GymTask(LoopTask):
             self.normalisation.observe(episodes.observations, episodes.lengths.sum())
         self.preconditioner = self.normalisation.preconditioner()
 
-    def _train_on(self, weights: Tensor, seeds: np.ndarray) -> Episodes:
-        found = self.pool.play(weights, seeds)
+    def _play_pairs(self, weights: Tensor, seeds: np.ndarray) -> Episodes:
+        """Episodes are cut short for as long as their beginnings show which probes are better."""
+        horizon = max(round(_SHORT_SHARE * self.length), 1)
+        if self.shorts:
+            self.shorts -= 1
+            return self.pool.play(weights, seeds, horizon)
+        found = self._train_on(weights, seeds, horizon)
+        self.shorts = _SHORT_GENERATIONS if found.agreement > _LEAST_AGREEMENT else 0
+        return found
+
+    def _train_on(self, weights: Tensor, seeds: np.ndarray, mark: int = 1) -> Episodes:
+        found = self.pool.play(weights, seeds, mark=mark)
         self.length = float(found.lengths.mean())
         self._hold_back()
         return found

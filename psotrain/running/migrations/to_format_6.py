@@ -151,7 +151,7 @@ def _of_policy(state: State, limits: State) -> State:
         own = {"home": search.get("home"), "restart": _with_std(search.get("turn", {}))}
         task = state["coordinates"] | {key: search[key] for key in ("length", "bonus")}
         task |= {key: state[key] for key in ("checked_at", "is_fresh")}
-        task |= {"latest": -state["latest"], "lowest": loss}
+        task |= {"latest": -state["latest"], "lowest": loss, "shorts": search.get("shorts", 0)}
         method = _loop_method(search, state["best"], ("augmented", 1), own) | {"task": task}
     reached = -limits["target"] if state["is_reached"] else math.inf
     return _loop_state(state, state["steps"], loss, reached, method)

@@ -54,19 +54,20 @@ def test_the_kernel_is_that_of_the_rows_own_gradients(guide):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "loss",
+    ("make", "loss"),
     [
-        nn.MSELoss(),
-        nn.L1Loss(),
-        lambda output, y: 1000 * (output - y).square().mean() - 5,
-        lambda output, y: np.square(output.numpy() - y.numpy()).sum(axis=1),
+        (Arm, nn.MSELoss()),
+        (Arm, nn.L1Loss()),
+        (Arm, lambda output, y: 1000 * (output - y).square().mean() - 5),
+        # A loss that leaves torch gets these steps only from a last linear layer.
+        (lambda: mlp(2, 12, 2), lambda output, y: np.square((output - y).numpy()).sum(axis=1)),
     ],
 )
-def test_it_ends_far_below_the_first_order_step(loss):
+def test_it_ends_far_below_the_first_order_step(make, loss):
     errors, data = [], rows()
     for guide in ("auto", GuideSettings(newton=False)):
         torch.manual_seed(0)
-        result = psotrain.fit(model := Arm(), data, loss, guide=guide, max_evals=3000, seed=0)
+        result = psotrain.fit(model := make(), data, loss, guide=guide, max_evals=3000, seed=0)
         assert ("Gauss-Newton" in str(result.plan)) == (guide == "auto")
         errors.append(error(model))
     assert errors[0] < errors[1] / 2

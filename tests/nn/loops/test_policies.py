@@ -245,7 +245,7 @@ class Remembers(nn.Module):
 
 @pytest.mark.slow
 def test_a_policy_with_a_memory():
-    result, env, total = brief(Remembers(), Recall, max_steps=150_000), Recall(), 0
+    result, env, total = brief(Remembers(), Recall, max_steps=40_000), Recall(), 0
     for seed in range(20):
         observation, state = env.reset(seed=seed)[0], None
         for _ in range(10):

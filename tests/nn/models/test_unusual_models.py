@@ -7,10 +7,12 @@ import pytest
 import torch
 from torch import nn
 from torch.nn import functional
+from torch.nn.attention.bias import causal_upper_left
 from torch.nn.utils import parametrizations
 from torch.utils.data import DataLoader, TensorDataset
 
 from psotrain import fit
+from psotrain.nn.kernels.modes import Unrolling
 from tests.helpers import at, mlp
 
 MSE = nn.MSELoss()
@@ -238,3 +240,11 @@ def test_buffers_of_any_layout(name, algorithm, tmp_path):
     for callback in (at(2), None):
         trained(model, data, algorithm=algorithm, checkpoint=tmp_path / "run", callback=callback)
     assert error(model, data) < 0.15
+
+
+def test_a_mask_that_holds_no_values_speaks_for_itself():
+    x = torch.randn(2, 3, 5, 4)
+    with Unrolling():
+        found = functional.scaled_dot_product_attention(x, x, x, causal_upper_left(5, 5))
+    expected = functional.scaled_dot_product_attention(x, x, x, is_causal=True)
+    assert found.allclose(expected, atol=1e-5)
