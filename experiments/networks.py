@@ -27,7 +27,7 @@ from psotrain.study.output.tables import Table
 from psotrain.support import checks
 
 TASKS, METHODS = WITH_STEPS | SMOOTH, (*GUIDES, "backprop", "PolyStep")
-SECONDS, PILOT_SECONDS, _ROWS_TO_TUNE_ON = 10, 4, 5000
+SECONDS, PILOT_SECONDS, _ROWS_TO_TUNE_ON = 8, 4, 5000
 _FOR_POLYSTEP = ("hard tree", "NumPy step")
 """In such a time it learns little or nothing on the others."""
 _TRAINERS: dict[str, Callable[..., object]] = {

@@ -23,7 +23,7 @@ from psotrain.study.output.results import Row
 from psotrain.study.output.tables import Table
 from psotrain.support import checks
 
-TASKS, SECONDS = TUNED | HELD_OUT, 10
+TASKS, SECONDS = TUNED | HELD_OUT, 6
 METHODS = ("psotrain", "perturbed", "specialist")
 _SPECIALIST_STEPS, _SPECIALIST_BATCH = 3000, 256
 _FOR_PERTURBED = ("arm", "shortest path, per row", "sharpe")

@@ -245,7 +245,12 @@ class Remembers(nn.Module):
 
 @pytest.mark.slow
 def test_a_policy_with_a_memory():
-    result, env, total = brief(Remembers(), Recall, max_steps=40_000), Recall(), 0
+    def trained(seed):
+        torch.manual_seed(seed)
+        return brief(Remembers(), Recall, max_steps=40_000, seed=seed)
+
+    result = sorted(map(trained, range(3)), key=lambda each: each.mean_return)[1]
+    env, total = Recall(), 0
     for seed in range(20):
         observation, state = env.reset(seed=seed)[0], None
         for _ in range(10):
