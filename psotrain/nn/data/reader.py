@@ -25,6 +25,8 @@ class Reader:
     """
 
     def __init__(self, model: nn.Module, loss_fn: Callable | None, like: Tensor) -> None:
+        if hasattr(loss_fn, "shape"):
+            raise TypeError("inputs and targets go in as one pair: fit(model, (x, y), loss_fn)")
         if loss_fn is not None and (not callable(loss_fn) or isinstance(loss_fn, type)):
             raise TypeError(f"loss_fn must be a function or an object like nn.MSELoss(): {loss_fn}")
         self.like, self.model = like, Signature.of(model)

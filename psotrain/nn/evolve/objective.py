@@ -73,6 +73,11 @@ class SequentialCalls:
         is_list = isinstance(found, list) and len(tensors_in(found)) == len(found) > 0
         self.latest = torch.stack(found) if is_list else found
         costs = as_numbers(self.latest, like, "the objective", self.scale)
+        if rows is None and costs.numel() > 1 and (costs < 0).any():
+            raise ValueError(
+                f"the objective returns {costs.numel()} numbers, some below zero. For misses that "
+                "should be zero, pass residuals=True. For costs, return their mean"
+            )
         if costs.numel() == 1 or (rows is None and costs.numel()):
             return costs.mean().reshape(1)
         if costs.numel() != rows or len(costs) != rows:

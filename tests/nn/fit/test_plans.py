@@ -159,3 +159,8 @@ def test_a_small_budget_takes_parts_of_a_loaders_large_batches():
     x[:, 0] += 6 * y
     result = fit(mlp(6, 128, 2), DataLoader(TensorDataset(x, y), 512), CE, max_evals=150, seed=0)
     assert result.method == "pso-rank+guide" and result.best_loss < 0.05
+
+
+def test_inputs_and_targets_given_apart_are_told_to_be_a_pair():
+    with pytest.raises(TypeError, match=r"fit\(model, \(x, y\), loss_fn\)"):
+        fit(mlp(2, 2), torch.randn(9, 2), torch.randn(9, 2))

@@ -285,3 +285,11 @@ def test_a_slow_loop_over_single_rows_is_sized_to_its_seconds(monkeypatch):
     assert "calls the model on fewer rows" in str(result.plan)
     with pytest.warns(RuntimeWarning, match="learnt nothing"):
         psotrain.evolve(fresh(), one_by_one, STARTS, max_seconds=1, seed=0)
+
+
+def test_misses_without_residuals_are_refused_and_the_model_stays():
+    model = nn.Linear(2, 2)
+    before = model.weight.clone()
+    with pytest.raises(ValueError, match="pass residuals=True"):
+        evolve(model, lambda model: model(STARTS) - STARTS)
+    assert model.weight.equal(before)
