@@ -163,8 +163,8 @@ def tables(rows: list[Row], pictures: Path | None = None) -> str:
     def runs(task: str, method: str) -> list[Row]:
         return [row for row in rows if (row["task"], row["method"]) == (task, method)]
 
-    def table(key: str) -> str:
-        cells = [[[row[key] for row in runs(task, x)] for x in METHODS] for task in tasks]
+    def table(key: str, methods: list[str]) -> str:
+        cells = [[[row[key] for row in runs(task, x)] for x in methods] for task in tasks]
         lines = [
             [
                 task + " (held out)" * (task in HELD_OUT),
@@ -172,7 +172,7 @@ def tables(rows: list[Row], pictures: Path | None = None) -> str:
             ]
             for task, line in zip(tasks, cells, strict=True)
         ]
-        return Table(["task", *METHODS], lines).markdown()
+        return Table(["task", *methods], lines).markdown()
 
     if pictures is not None:
         figure, axes = plots.panels(len(tasks), 3, (3.6, 2.6))
@@ -187,7 +187,8 @@ def tables(rows: list[Row], pictures: Path | None = None) -> str:
     return (
         "Made by `python -m experiments.black_boxes`.\n\n"
         "![Error against calls](black-boxes.png)\n\n"
-        f"### Test error\n\n{table('score')}\n\n### Seconds outside the box\n\n{table('seconds')}\n"
+        f"### Test error\n\n{table('score', [*METHODS])}\n\n"
+        f"### Seconds outside the box\n\n{table('seconds', ['psotrain', 'DFO-LS'])}\n"
     )
 
 
