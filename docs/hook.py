@@ -15,7 +15,7 @@ LINKED = (
     "data/*/README.md",
     "examples/[a-z]*.py",
     "experiments/results/*/report.md",
-    "experiments/common/[blnp]*.py",
+    "experiments/common/[blnps]*.py",
 )
 FIRST = (
     "fit",
